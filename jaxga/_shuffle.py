@@ -1,0 +1,50 @@
+"""A random permutation that can be read at any position, at a cost that ignores its length."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga import _random
+from jaxga._xla import materialize, take_rows
+
+_LONGEST_RANKED = 32
+_PASSES = 3
+
+
+def shuffled(key: Array, size: int, positions: Array | np.ndarray) -> Array:
+    """Returns the entries at `positions` of a random permutation of range(size).
+
+    Distinct positions give distinct entries, so the first k are a sample without replacement.
+    """
+    if size <= _LONGEST_RANKED:
+        tickets = _random.bits(key, (size,)) << 5 | np.arange(size, dtype=np.uint32)
+        ranks = jnp.sum(tickets[:, None] < tickets[None, :], axis=0, dtype=np.int32)
+        return take_rows(ranks, jnp.asarray(positions))
+    flat = jnp.asarray(positions, np.uint32).ravel()
+    return materialize(_feistel(key, size, flat).astype(np.int32)).reshape(positions.shape)
+
+
+def _feistel(key: Array, size: int, index: Array) -> Array:
+    """Permutes a near-square grid of the indices; rotations mix in the few that are left over."""
+    columns = math.isqrt(size)
+    rows = size // columns
+    for turn, row_key, column_key in _random.bits(key, (_PASSES, 3)):
+        index = _add(index, turn % np.uint32(size), size)
+        row, column = index // np.uint32(columns), index % np.uint32(columns)
+        row = _add(row, _hash(column, row_key, rows), rows)
+        column = _add(column, _hash(row, column_key, columns), columns)
+        index = jnp.where(index < rows * columns, row * np.uint32(columns) + column, index)
+    return index
+
+
+def _add(a: Array, b: Array, modulus: int) -> Array:
+    # Below the modulus the unsigned difference wraps to a huge value, so the minimum is the sum.
+    return jnp.minimum(a + b, a + b - np.uint32(modulus))
+
+
+def _hash(value: Array, key: Array, limit: int) -> Array:
+    mixed = (value + key) * np.uint32(0x9E3779B1)
+    mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
+    return ((mixed >> 16) * np.uint32(limit)) >> 16

@@ -1,0 +1,94 @@
+"""Passes a user's function to `jit` by what it computes, not by its identity.
+
+Keyed on identity, a cache recompiles for each new lambda, and serves stale code once a variable
+that the function reads has changed. So we trace afresh on every call, which takes milliseconds:
+the arrays that it closes over become arguments, and the rest is known by a digest of its code.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga import _checks
+from jaxga._objective import Noisy, Objective, Separable, one_number
+from jaxga._pytree import Frozen
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    digest: bytes
+    output: Any
+    # Host callbacks do not show in the digest, so code that has them is known by its owner too.
+    owner_id: int | None
+    owner: Any = dataclasses.field(compare=False)
+    jaxpr: Any = dataclasses.field(compare=False)
+
+
+class Traced(Frozen, static=("code",)):
+    """A function of fixed argument shapes, as a pytree that equal code shares."""
+
+    code: _Code
+    constants: list[Any]
+
+    def __call__(self, *args: Any) -> Any:
+        flat = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.code.output, flat)
+
+
+def trace(fn: Callable[..., Any], *examples: Any, check: Callable[[Any], Any] | None = None) -> Any:
+    """Traces `fn` for arguments shaped like `examples`. `check` may vet or convert its result."""
+
+    def fresh(*args: Any) -> Any:  # A new function each time, so JAX cannot reuse an old trace.
+        return check(fn(*args)) if check else fn(*args)
+
+    closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(*examples)
+    jaxpr, constants = closed.jaxpr, list(closed.consts)
+    abstract = [
+        [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
+        for variables in (jaxpr.constvars, jaxpr.invars)
+    ]
+    program = jax.jit(lambda cs, xs: jax.core.eval_jaxpr(jaxpr, cs, *xs), keep_unused=True)
+    text = program.lower(*abstract).as_text()
+    owner = fn if "callback" in text else None
+    digest = hashlib.sha256(text.encode()).digest()
+    code = _Code(digest, jax.tree.structure(shapes), owner and id(owner), owner, jaxpr)
+    return Traced(code=code, constants=constants)
+
+
+def trace_objective(f: Objective, dim: int, dtype: np.dtype) -> Objective:
+    """Traces an objective of any form, and explains the failure if it is not a JAX function."""
+    _checks.function("f", f)
+    point = jax.ShapeDtypeStruct((dim,), dtype)
+
+    def scalar(value: Any) -> Any:
+        return one_number(value, dtype)
+
+    def one_term_each(terms: Any) -> Any:
+        if getattr(terms, "shape", None) != (dim,):
+            raise ValueError(
+                f"Separable's terms must return shape {(dim,)}, one term a variable, but returned "
+                f"shape {np.shape(terms)}: leave the sum out"
+            )
+        return terms.astype(dtype)
+
+    try:
+        if isinstance(f, Separable):
+            return Separable(trace(_unwrap(f.terms), point, check=one_term_each))
+        if isinstance(f, Noisy):
+            key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+            return Noisy(trace(_unwrap(f.f), key, point, check=scalar))
+        return trace(f, point, check=scalar)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "f cannot be traced by JAX: write it with jax.numpy, or use jaxga.minimize or "
+            "ask and tell, which take any Python function"
+        ) from error
+
+
+def _unwrap(fn: Any) -> Any:
+    bare = isinstance(fn, jax.tree_util.Partial) and not fn.args and not fn.keywords
+    return fn.func if bare else fn

@@ -1,0 +1,67 @@
+"""Idioms that make XLA emit the code we mean. None of them changes a result."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+_CPU_FUSES_THROUGH_BARRIERS = jax.__version_info__ < (0, 12)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Multiplies at full precision; accelerators otherwise round to TF32 or bfloat16."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def materialize(x: Array) -> Array:
+    """Makes a CPU compute `x` once, in its own shape, and not again inside each consumer.
+
+    A CPU vectorises only the innermost loop of a fused kernel, and a last axis of 10 genes is too
+    short for that. Accelerators are left to fuse as they like.
+    """
+    return lax.platform_dependent(x, cpu=_fusion_barrier, default=lambda x: x)
+
+
+def _fusion_barrier(x: Array) -> Array:
+    if not _CPU_FUSES_THROUGH_BARRIERS:
+        return lax.optimization_barrier(x)
+    # A loop that never runs, which the compiler cannot know, costs no copy.
+    never = lax.optimization_barrier(jnp.bool_(False))
+    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], c[1] + c[1]), (never, x))[1]
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """Returns `change(value)` if `condition` holds, else `value`.
+
+    Under `vmap` a plain `cond` runs both sides. This skips the work unless some lane needs it.
+    """
+
+    def changed(value: T) -> T:
+        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), change(value), value)
+
+    return lax.cond(any_lane(condition), changed, lambda value: value, value)
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flags: Array) -> Array:
+    """Returns whether any flag is set, in any lane of any enclosing `vmap`."""
+    return jnp.any(flags)
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return any_lane(flags), False
+
+
+def take_rows(array: Array, rows: Array) -> Array:
+    """Returns `array[rows]` for indices known to be in range and not negative."""
+    return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def put_rows(array: Array, rows: Array, values: Array) -> Array:
+    """Writes `values` to `array[rows]`, and skips rows past the end."""
+    return array.at[rows].set(values, mode="drop", wrap_negative_indices=False)

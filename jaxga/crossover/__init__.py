@@ -1,0 +1,9 @@
+"""Crossovers. Any function `(key, parents) -> children` can stand in for one: see `Crossover`."""
+
+from jaxga.crossover._base import Crossover
+from jaxga.crossover._blend import BLX, Box
+from jaxga.crossover._rex import REX
+from jaxga.crossover._undx import UNDX
+from jaxga.crossover._uniform import Uniform
+
+__all__ = ["BLX", "REX", "UNDX", "Box", "Crossover", "Uniform"]

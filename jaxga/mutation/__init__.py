@@ -1,0 +1,7 @@
+"""Mutations. Any function `(key, genes, context) -> genes` can stand in for one: see `Mutation`."""
+
+from jaxga.mutation._base import Context, Mutation
+from jaxga.mutation._schedule import HarmonicDecay
+from jaxga.mutation._typed import TypeI, TypeII
+
+__all__ = ["Context", "HarmonicDecay", "Mutation", "TypeI", "TypeII"]

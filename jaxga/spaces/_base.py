@@ -1,0 +1,184 @@
+"""What every space has in common."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from jaxga import _random
+from jaxga._objective import Objective, Scores, call_each
+from jaxga._pytree import Frozen
+from jaxga.spaces._box import Grid, parse_box
+
+
+def along(vector: Any, like: Array) -> Array:
+    """Shapes one value a variable so that it broadcasts against `like` under strict rank rules."""
+    return jnp.asarray(vector).reshape((1,) * (like.ndim - 1) + (-1,))
+
+
+def clip(values: Array, lower: Any, upper: Any) -> Array:
+    """Clips the last axis to per-variable limits. NaN goes to the lower one."""
+    lower, upper = along(lower, values), along(upper, values)
+    values = jnp.where(values > lower, values, lower)
+    return jnp.where(values < upper, values, upper)
+
+
+def reciprocal(lengths: Any) -> Array:
+    """Returns 1 / lengths, and 0 for the zero length of a pinned variable."""
+    usable = lengths >= jnp.finfo(lengths.dtype).tiny
+    return jnp.where(usable, 1 / jnp.where(usable, lengths, 1), 0)
+
+
+class Space(Frozen):
+    """A box of variables, and the geometry in which an algorithm searches it.
+
+    Algorithms breed *genes*, which are in the user's units but may range beyond the box. `decode`
+    gives the point of the box that a gene stands for. Every space takes these arguments:
+
+    Args:
+        lower, upper: One finite bound a variable; one of the two may be a scalar. Equal bounds
+            pin a variable.
+        step: Restricts each variable to the multiples of its step; 0 leaves it continuous.
+        integrality: Marks the variables that take whole numbers.
+        periodic: Marks the variables, such as angles, whose two bounds are the same point.
+        dtype: float32 or float64. The default is JAX's, or float32 for float32 bounds.
+    """
+
+    lower: Array
+    upper: Array
+    grid: Grid | None
+    periodic: Array | None
+
+    def __init__(
+        self,
+        lower: Any,
+        upper: Any,
+        *,
+        step: Any = None,
+        integrality: Any = None,
+        periodic: Any = None,
+        dtype: Any = None,
+    ) -> None:
+        box = parse_box(lower, upper, step, integrality, periodic, dtype)
+        self.lower, self.upper, self.grid, self.periodic = box
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return self.lower.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of genes, points and fitness."""
+        return self.lower.dtype
+
+    @property
+    def edges(self) -> tuple[Array, Array]:
+        """The box in gene terms: a grid's end values get their fair half step outside."""
+        if self.grid is None:
+            return self.lower, self.upper
+        step, first, last = self.grid
+        lower, upper = first - step / 2, last + step / 2
+        if self.periodic is None:
+            return lower, upper
+        periodic = self.periodic
+        return jnp.where(periodic, self.lower, lower), jnp.where(periodic, self.upper, upper)
+
+    @property
+    def width(self) -> Array:
+        """The distance between the `edges`."""
+        lower, upper = self.edges
+        return upper - lower
+
+    @property
+    def gene_bounds(self) -> tuple[Array, Array]:
+        """The range that genes live in."""
+        return self.edges
+
+    @property
+    def glued(self) -> Array | bool:
+        """Which variables wrap around at their `gene_bounds`: all, none, or a mask."""
+        return False if self.periodic is None else self.periodic
+
+    @property
+    def redraws(self) -> Array | int | None:
+        """How often a stray child is drawn again before it is repaired; None for never."""
+        return None
+
+    def sample(self, key: Array, count: int) -> Float[Array, "count dim"]:
+        """Draws genes for a first population, uniformly."""
+        return self._sample_between(key, count, *self.gene_bounds)
+
+    def nearest(self, genes: Array, anchor: Array) -> Array:
+        """Returns the image of `genes` that is nearest to `anchor`."""
+        if self.glued is False:
+            return genes
+        period = along(self._period, genes)
+        gap = genes - anchor
+        return genes - jnp.where(gap > period / 2, period, jnp.where(gap < -period / 2, -period, 0))
+
+    def distance(self, a: ArrayLike, b: ArrayLike) -> Array:
+        """Returns the Euclidean distance between genes, through a seam where that is shorter."""
+        one, other = jnp.broadcast_arrays(jnp.asarray(a, self.dtype), jnp.asarray(b, self.dtype))
+        return jnp.linalg.norm(self.nearest(other, one) - one, axis=-1)
+
+    def strays(self, genes: Array) -> Array:
+        """Marks the genes that lie past a wall. A glued variable has none."""
+        lower, upper = (along(bound, genes) for bound in self.gene_bounds)
+        return ~((genes >= lower) & (genes <= upper) | along(self.glued, genes))
+
+    def repair(self, genes: Array, origin: Array | None = None) -> Array:
+        """Brings genes back into range. `origin` holds the values that they were moved from."""
+        lower, upper = self.gene_bounds
+        if self.glued is not False:
+            period, start = self._period, along(lower, genes)
+            turns = jnp.floor((genes - start) * along(reciprocal(period), genes))
+            outside = (genes < start) | (genes > along(upper, genes))
+            genes = jnp.where(outside, genes - turns * along(period, genes), genes)
+        return clip(self._repair_walls(genes, origin), lower, upper)
+
+    def snap(self, genes: Array) -> Array:
+        """Moves the genes that lie in the box onto its grid."""
+        if self.grid is None:
+            return genes
+        lower, upper = (along(edge, genes) for edge in self.edges)
+        return jnp.where((genes >= lower) & (genes <= upper), self._onto_box(genes), genes)
+
+    def decode(self, genes: Array) -> Array:
+        """Returns the points, in the box and on its grid, that genes stand for."""
+        return self._onto_box(genes)
+
+    def least_calls(self, f: Objective, batch: int) -> int:
+        """The fewest calls of f that a batch can cost."""
+        return batch
+
+    def score(self, f: Objective, key: Array, genes: Array, budget: Array | None = None) -> Scores:
+        """Evaluates a batch of genes. A space whose cost varies stops after `budget` calls."""
+        points = self.decode(genes)
+        return Scores.of_points(points, call_each(f, key, points))
+
+    @property
+    def _period(self) -> Array:
+        lower, upper = self.gene_bounds
+        return jnp.where(self.glued, upper - lower, 0)
+
+    def _unless_periodic(self, margin: Array) -> Array:
+        """A periodic variable has no boundary to cure, so it gets no margin."""
+        return margin if self.periodic is None else jnp.where(self.periodic, 0, margin)
+
+    def _repair_walls(self, genes: Array, origin: Array | None) -> Array:
+        return genes
+
+    def _sample_between(self, key: Array, count: int, lower: Array, upper: Array) -> Array:
+        share = _random.uniform(key, (count, self.dim), self.dtype)
+        genes = along(lower, share) + share * along(upper - lower, share)
+        return self.snap(clip(genes, lower, upper))
+
+    def _onto_box(self, values: Array) -> Array:
+        if self.grid is None:
+            return clip(values, self.lower, self.upper)
+        step = along(self.grid.step, values)
+        rounded = jnp.round(values * reciprocal(step)) * step
+        return clip(jnp.where(step > 0, rounded, values), self.grid.first, self.grid.last)

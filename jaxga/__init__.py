@@ -1,0 +1,37 @@
+"""Real-coded genetic algorithms for bounded black-box optimisation, as batched tensors in JAX."""
+
+from jaxga import crossover, mutation, problems, spaces
+from jaxga._history import History
+from jaxga._loop import run
+from jaxga._objective import Noisy, Separable
+from jaxga._result import Result, Status
+from jaxga._trials import run_trials
+from jaxga.algorithms.base import Algorithm, State
+from jaxga.algorithms.chc import CHC
+from jaxga.algorithms.emgg import EMGG
+from jaxga.algorithms.jgg import JGG
+from jaxga.algorithms.mgg import MGG
+from jaxga.algorithms.portfolio import Portfolio
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CHC",
+    "EMGG",
+    "JGG",
+    "MGG",
+    "Algorithm",
+    "History",
+    "Noisy",
+    "Portfolio",
+    "Result",
+    "Separable",
+    "State",
+    "Status",
+    "crossover",
+    "mutation",
+    "problems",
+    "run",
+    "run_trials",
+    "spaces",
+]

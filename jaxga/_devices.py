@@ -1,0 +1,44 @@
+"""Moving arrays between the host and a mesh of devices, which may span several hosts."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_ASSUMED_MEMORY = 8e9  # Where the platform does not say.
+
+
+def flat_mesh(mesh: Mesh | None) -> Mesh:
+    """Returns a mesh of one axis over the given mesh's devices, or over all of them."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh, got {mesh!r}")
+    return Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), ("devices",))
+
+
+def shard(tree: Any, mesh: Mesh) -> Any:
+    """Splits host arrays, which every host holds whole, along their first axis."""
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names[0]))
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree
+    )
+
+
+def to_host(tree: Any) -> Any:
+    """Returns whole NumPy copies of sharded arrays, on every host."""
+    if all(leaf.is_fully_addressable for leaf in jax.tree.leaves(tree)):
+        return jax.tree.map(np.array, jax.device_get(tree))
+    return multihost_utils.process_allgather(tree, tiled=True)
+
+
+def memory_bytes(mesh: Mesh) -> float:
+    """The memory of one device. CPU devices share their host's."""
+    if limit := (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    try:
+        total: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        total = _ASSUMED_MEMORY
+    return total / len(mesh.local_devices)

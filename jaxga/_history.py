@@ -1,0 +1,53 @@
+"""A record of progress whose size does not depend on the length of the run."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga._pytree import Frozen
+
+_SLOTS = 231  # Enough for 2³¹ steps.
+
+
+class History(Frozen):
+    """The best value against the calls spent: each of the first 15 steps, then 8 a doubling.
+
+    Every history has the same length, so trials stack. Entries past the end repeat the last.
+
+    Attributes:
+        nfev, fun: Calls of f so far, and the best value so far.
+        recorded: What the run's `record` function returned at those steps, or None.
+    """
+
+    nfev: Array
+    fun: Array
+    recorded: Any
+
+
+def blank(entry: History) -> History:
+    """Returns a history for entries shaped like this one."""
+    return jax.tree.map(lambda leaf: jnp.zeros((_SLOTS, *leaf.shape), leaf.dtype), entry)
+
+
+def write(history: History, nit: Array, entry: History) -> History:
+    """Stores the entry for step `nit`, over any earlier one that shares its slot."""
+    slot = _slot(nit)
+    return jax.tree.map(
+        lambda slots, leaf: lax.dynamic_update_index_in_dim(slots, leaf, slot, 0), history, entry
+    )
+
+
+def completed(history: History, nit: Array) -> History:
+    """Repeats the entry for step `nit` to the end."""
+    slots = jnp.minimum(lax.iota(np.int32, _SLOTS), _slot(nit))
+    return jax.tree.map(lambda leaf: leaf[slots], history)
+
+
+def _slot(nit: Array) -> Array:
+    """Numbers a step by its binary exponent and leading three bits, as a tiny float would."""
+    step = jnp.clip(nit, 1, 2**31 - 1).astype(np.int32)
+    shift = jnp.maximum(28 - lax.clz(step), 0)
+    return 8 * shift + (step >> shift) - 1

@@ -1,0 +1,203 @@
+"""Many independent runs as one stacked tensor, sharded over devices.
+
+Each device steps a few *lanes* of its trials together. When one of them finishes, a waiting trial
+takes the lane, so nothing is masked and a finished trial costs no more time.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import ArrayLike
+
+from jaxga import _checks, _devices, _random
+from jaxga._loop import Job, Trial
+from jaxga._objective import Objective
+from jaxga._result import Result, Status
+from jaxga._xla import put_rows, take_rows
+from jaxga.algorithms.base import Algorithm, State
+
+_GENES_IN_CPU_CACHE = 6000  # Lanes beyond this make a CPU slower, not faster.
+_SECONDS_PER_CHUNK = 0.2  # The host regains control this often, for progress and Ctrl-C.
+_WORKING_COPIES = 8  # Batch-sized temporaries of a step, as a share of a trial's state.
+
+
+def run_trials(
+    algo: Algorithm,
+    f: Objective,
+    keys: Array,
+    *,
+    max_evals: int,
+    target: float | None = None,
+    stop: Callable[[State], Any] | None = None,
+    record: Callable[[State], Any] | None = None,
+    x0: ArrayLike | None = None,
+    mesh: Mesh | None = None,
+    max_memory: float | None = None,
+    keep_state: bool = False,
+    callback: Callable[[int], Any] | None = None,
+) -> Result:
+    """Does what `run` does for each key, on all devices, and stacks the results as NumPy arrays.
+
+    It drives the devices from Python, so call it outside `jit`. With several hosts, call it on
+    each with the same arguments.
+
+    Args:
+        algo, f, max_evals, target, stop, record, x0: As for `run`; the budget is for each trial.
+        keys: One key a trial, as from `jax.random.split`.
+        mesh: The devices to shard trials over. The default is all of them.
+        max_memory: Bytes to use on each device; more trials than fit run in pieces. The default
+            is half of the device's memory.
+        keep_state: Whether to return every trial's last state.
+        callback: Gets the number of finished trials, a few times a second.
+
+    >>> import jax, jaxga
+    >>> algo = jaxga.MGG(jaxga.spaces.Quotient([-5, -5], [5, 5]))
+    >>> keys = jax.random.split(jax.random.key(0), 10)
+    >>> result = jaxga.run_trials(algo, lambda x: x @ x, keys, max_evals=50_000, target=1e-6)
+    >>> result.x.shape, int(result.success.sum())
+    ((10, 2), 10)
+    """
+    if _checks.is_traced(algo, keys, max_evals, target, x0):
+        raise TypeError(
+            "run_trials cannot be traced: inside jit or vmap, use jax.vmap of jaxga.run"
+        )
+    job = Job.checked(algo, f, max_evals=max_evals, target=target, stop=stop, record=record, x0=x0)
+    words, mesh = trial_words(keys), _devices.flat_mesh(mesh)
+    size = piece_size(job, mesh, len(words), max_memory)
+    results = []
+    for start in range(0, len(words), size):
+        piece = words[start : start + size]
+        for latest, running in chunks(job, begin_trials(job, piece, mesh, size), mesh):
+            trials = latest
+            if callback is not None:
+                callback(start + len(piece) - running)
+        results.append(trial_results(job, trials, len(piece), keep_state))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *results)
+
+
+def trial_words(keys: Any) -> np.ndarray:
+    """Returns (trials, 2) key words for a batch of keys of any kind."""
+    typed = hasattr(keys, "dtype") and jnp.issubdtype(keys.dtype, jax.dtypes.prng_key)
+    if getattr(keys, "ndim", None) != (1 if typed else 2) or len(keys) == 0:
+        raise ValueError("keys must hold one key a trial: pass jax.random.split(key, trials)")
+    return np.asarray(_all_words(keys))
+
+
+_all_words = jax.jit(jax.vmap(_random.key_words))
+
+
+def piece_size(job: Job, mesh: Mesh, count: int, max_memory: float | None = None) -> int:
+    """The trials to hold at once: a multiple of the devices, and the same for every piece."""
+    if max_memory is None:
+        max_memory = _devices.memory_bytes(mesh) / 2
+    allowed = _checks.number("max_memory", max_memory, 0)
+    leaves = jax.tree.leaves(jax.eval_shape(Job.begin, job, np.zeros(2, np.uint32)))
+    needed = _WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    if needed > allowed:
+        raise ValueError(
+            f"one trial needs about {needed / 1e6:,.1f} MB, but {allowed / 1e6:,.1f} MB are "
+            "allowed on a device: use a smaller population, or raise max_memory"
+        )
+    each = math.ceil(count / mesh.size)
+    return mesh.size * math.ceil(each / math.ceil(each / (allowed // needed)))
+
+
+def begin_trials(job: Job, words: np.ndarray, mesh: Mesh, size: int) -> Trial:
+    """Returns `size` stacked trials: one for each row of `words`, then padding that never runs."""
+    padded = np.resize(words, (size, 2)), np.arange(size) < len(words)
+    return _begin(job, *_devices.shard(padded, mesh), mesh)
+
+
+def chunks(
+    job: Job, trials: Trial, mesh: Mesh, until: int | None = None
+) -> Iterator[tuple[Trial, int]]:
+    """Steps trials to their ends, or to step `until`, and yields them with the number left.
+
+    Each yield uses up the arrays of the one before. Results do not depend on where chunks end.
+    """
+    algo = job.algo
+    lanes = len(trials.status) // mesh.size
+    if mesh.devices.flat[0].platform == "cpu":
+        most = max(1, _GENES_IN_CPU_CACHE // (algo.batch_size * algo.space.dim))
+        lanes = math.ceil(lanes / math.ceil(lanes / most))
+    limit = np.iinfo(trials.state.nit.dtype).max if until is None else until
+    steps, running = 8, 1
+    while running:
+        started = time.perf_counter()
+        trials, live = advance(job, trials, steps, limit, mesh, lanes)
+        running = int(_devices.to_host(live).sum())
+        growth = min(_SECONDS_PER_CHUNK / (time.perf_counter() - started), 8)
+        steps = min(max(1, int(steps * growth)), 2**30)
+        yield trials, running
+
+
+def trial_results(job: Job, trials: Trial, count: int, keep_state: bool = False) -> Result:
+    """Returns the results of the first `count` trials, on the host."""
+    result = _results(job, trials, keep_state)
+    return jax.tree.map(lambda leaf: leaf[:count], _devices.to_host(result))
+
+
+@partial(jax.jit, static_argnames="keep_state")
+def _results(job: Job, trials: Trial, keep_state: bool) -> Result:
+    result = jax.vmap(job.result)(trials)
+    return result if keep_state else result.replace(state=None)
+
+
+def _on_each_device(fn: Callable[..., Any], mesh: Mesh, shared: int, sharded: int) -> Any:
+    split = PartitionSpec(mesh.axis_names[0])
+    specs = (PartitionSpec(),) * shared + (split,) * sharded
+    return jax.shard_map(fn, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+
+
+@partial(jax.jit, static_argnames="mesh")
+def _begin(job: Job, words: Array, real: Array, mesh: Mesh) -> Trial:
+    def begin(job: Job, words: Array, real: Array) -> Trial:
+        trials = jax.vmap(job.begin)(words)
+        return trials.replace(status=jnp.where(real, trials.status, np.int32(Status.STOPPED)))
+
+    return _on_each_device(begin, mesh, 1, 2)(job, words, real)
+
+
+@partial(jax.jit, static_argnames=("mesh", "lanes"), donate_argnames="trials")
+def advance(
+    job: Job, trials: Trial, steps: int, until: int, mesh: Mesh, lanes: int
+) -> tuple[Trial, Array]:
+    """Takes up to `steps` steps of `lanes` trials on each device. Marks those with more to do."""
+    return _on_each_device(partial(_advance_shard, lanes), mesh, 3, 1)(job, steps, until, trials)
+
+
+def _advance_shard(
+    lanes: int, job: Job, steps: Array, until: Array, trials: Trial
+) -> tuple[Trial, Array]:
+    def live(trials: Trial) -> Array:
+        return trials.running & (trials.state.nit < until)
+
+    def step_lanes(carry: tuple[Array, Trial]) -> tuple[Array, Trial]:
+        left, active = carry
+        return left - 1, (job.step if lanes == 1 else jax.vmap(job.step))(active)
+
+    def until_one_ends(carry: tuple[Array, Trial]) -> tuple[Array, Trial]:
+        left, trials = carry
+        waiting = live(trials)
+        chosen = jnp.argmax(waiting)
+        if lanes > 1:  # Spare lanes repeat a live trial, and write back the same values.
+            rows = jnp.nonzero(waiting, size=lanes, fill_value=-1)[0]
+            chosen = jnp.where(rows < 0, chosen, rows)
+        active = jax.tree.map(lambda leaf: take_rows(leaf, chosen), trials)
+        left, active = lax.while_loop(
+            lambda carry: (carry[0] > 0) & live(carry[1]).all(), step_lanes, (left, active)
+        )
+        return left, jax.tree.map(lambda old, new: put_rows(old, chosen, new), trials, active)
+
+    _, trials = lax.while_loop(
+        lambda carry: (carry[0] > 0) & live(carry[1]).any(), until_one_ends, (steps, trials)
+    )
+    return trials, live(trials)

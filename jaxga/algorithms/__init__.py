@@ -1,0 +1,1 @@
+"""Generation models, one a file. The public ones are exported from `jaxga`."""

@@ -1,0 +1,91 @@
+"""Where operators meet spaces: nearest images going in, repairs coming out."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga import _random
+from jaxga._shuffle import shuffled
+from jaxga._xla import any_lane
+from jaxga.crossover._base import Crossover, Frame
+from jaxga.mutation import Context, Mutation
+from jaxga.spaces import Space
+from jaxga.spaces._base import along
+
+
+def draw_families(key: Array, size: int, families: int, parents: int) -> Array:
+    """Picks (parents, families) rows of a population.
+
+    The first two rows of all the families are disjoint. Further parents are other random members,
+    distinct within their family.
+    """
+    positions = np.arange(parents)[:, None] + 2 * np.arange(families)
+    return shuffled(key, size, positions % size)
+
+
+def breed(crossover: Crossover, space: Space, key: Array, parents: Array, count: int) -> Array:
+    """Makes (count, families, dim) children in range, from (parents, families, dim) genes."""
+    parents = parents[:, None]
+    anchor = parents[:1]
+    parents = space.nearest(parents, anchor)
+    glued = along(space.glued, anchor[0])
+    lower, upper = (along(bound, anchor[0]) for bound in space.gene_bounds)
+    frame = Frame(
+        width=along(space.width, anchor[0]),
+        lower=jnp.where(glued, -jnp.inf, lower),
+        upper=jnp.where(glued, jnp.inf, upper),
+    )
+    one_mating = parents.shape[1:]
+    litter = len(jax.eval_shape(lambda: crossover.cross(key, parents, one_mating, frame)))
+    shape = (-(-count // litter), *one_mating[1:])
+
+    def draw(key: Array) -> Array:
+        return crossover.cross(key, parents, shape, frame).reshape(-1, *shape[1:])[:count]
+
+    children = confine(space, key, draw, anchor[0], crossover.genewise)
+    # A seam has one name, or two equal parents would seem a whole period apart.
+    return jnp.where(glued & (children >= upper), lower, children)
+
+
+def mutate(
+    mutations: tuple[Mutation, ...],
+    space: Space,
+    keys: Array,
+    genes: Array,
+    parent_gap: Array,
+    generation: Array,
+) -> Array:
+    """Applies each mutation, with its own key, to (batch, dim) genes, and repairs after each."""
+    lower, upper = (along(bound, genes) for bound in space.gene_bounds)
+    context = Context(lower, upper, along(space.width, genes), parent_gap, generation)
+    for key, mutation in zip(keys, mutations, strict=True):
+        draw = jax.tree_util.Partial(mutation, genes=genes, context=context)
+        genes = confine(space, key, draw, genes, genewise=True)
+    return genes
+
+
+def confine(
+    space: Space, key: Array, draw: Callable[[Array], Array], origin: Array, genewise: bool
+) -> Array:
+    """Returns `draw(key)` within the space's range, by the space's rule.
+
+    Where that rule is to resample, strays are drawn again, gene by gene if `genewise` and child by
+    child otherwise. Those still outside after the space's cap are clipped.
+    """
+    genes, cap = draw(key), space.redraws
+    if cap is None:
+        return space.repair(genes, origin)
+
+    def redraw(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, genes = carry
+        stray = space.strays(genes)
+        stray = stray if genewise else stray.any(axis=-1, keepdims=True)
+        return tries + 1, jnp.where(stray, draw(_random.split(key, 1, tries)[0]), genes)
+
+    def unsettled(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] < cap) & any_lane(space.strays(carry[1]))
+
+    return space.repair(lax.while_loop(unsettled, redraw, (jnp.int32(1), genes))[1], origin)

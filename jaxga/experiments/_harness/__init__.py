@@ -1,0 +1,7 @@
+"""What all experiment commands share: flags, progress, resuming, tables and result files."""
+
+from jaxga.experiments._harness.cells import Cell, Settings, Task, anova_p, find
+from jaxga.experiments._harness.command import Experiment
+from jaxga.experiments._harness.tables import Table
+
+__all__ = ["Cell", "Experiment", "Settings", "Table", "Task", "anova_p", "find"]

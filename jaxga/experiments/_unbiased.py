@@ -1,0 +1,112 @@
+"""The set-up that Tables 3 to 7 of the unbiased-crossover paper share.
+
+Yoon, Kim, Moraglio and Moon, "A theoretical and empirical study on unbiased boundary-extended
+crossover for real-valued representation".
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import jaxga
+from jaxga import problems
+from jaxga.crossover import BLX, Box
+from jaxga.mutation import Context, HarmonicDecay, Mutation, TypeI, TypeII
+from jaxga.spaces import Bounded, Extended
+
+METHODS = ("blx", "box", "quotient", "extended")
+POPULATION = 400
+BUDGET = 1_000_000
+
+
+class Function(NamedTuple):
+    """A row of the paper's Table 1. A solution has every variable from `low` to `high`."""
+
+    f: jaxga.Separable
+    dim: int
+    lower: float
+    upper: float
+    low: float
+    high: float
+    on_boundary: bool
+
+
+def _sphere_or_rastrigin(rugged: Array, x: Array) -> Array:
+    return lax.cond(jnp.asarray(rugged)[0], problems.rastrigin.terms, problems.sphere.terms, x)
+
+
+# The choice is data, so that the four 20-variable problems share their compiled programs.
+_SPHERE = jaxga.Separable(partial(_sphere_or_rastrigin, np.array([False])))
+_RASTRIGIN = jaxga.Separable(partial(_sphere_or_rastrigin, np.array([True])))
+
+FUNCTIONS = {
+    "f3": Function(problems.floor_sum, 5, -5.12, 5.11, -5.125, -5.000001, True),
+    "schwefel": Function(problems.schwefel, 10, -512, 511, 420.468746, 421.468746, False),
+    "m-sphere": Function(_SPHERE, 20, 0, 5.11, -0.005, 0.005, True),
+    "sphere": Function(_SPHERE, 20, -5.12, 5.11, -0.005, 0.005, False),
+    "m-rastrigin": Function(_RASTRIGIN, 20, 0, 5.11, -0.005, 0.005, True),
+    "rastrigin": Function(_RASTRIGIN, 20, -5.12, 5.11, -0.005, 0.005, False),
+}
+
+
+class Confined(Mutation):
+    """A mutation whose strays are clipped or discarded, even on a glued space.
+
+    The paper states no such rule, and the one that fits it depends on where the optimum lies. So
+    this belongs to the experiments alone.
+    """
+
+    mutation: Mutation
+    clip: Any
+
+    def __call__(self, key: Array, genes: Array, context: Context) -> Array:
+        moved = self.mutation(key, genes, context)
+        clipped = lax.clamp(*jnp.broadcast_arrays(context.lower, moved, context.upper))
+        return jnp.where(self.clip | (clipped == moved), clipped, genes)
+
+
+def paper_chc(
+    method: str,
+    lower: Any,
+    upper: Any,
+    *,
+    clip: bool | None,
+    extension: float = 0.1,
+    **settings: Any,
+) -> jaxga.CHC:
+    """Returns one of the four `METHODS`. `clip` picks the mutations' repair; None has no mutation.
+
+    Box crossover is BLX with α = 0, and the quotient space is the extended one with ε = 0. Written
+    so, the four methods need only two compiled programs.
+    """
+    first, second = (0.0, 0.05) if method == "blx" else (0.5, 0.1)
+    mutations = (TypeI(HarmonicDecay(first)), TypeII(HarmonicDecay(second)))
+    confined = None if clip is None else [Confined(mutation=m, clip=clip) for m in mutations]
+    if method in ("blx", "box"):
+        crossover = BLX(0.5 if method == "blx" else 0.0, bounded=True)
+        return jaxga.CHC(Bounded(lower, upper), crossover=crossover, mutation=confined, **settings)
+    space = Extended(lower, upper, extension=extension if method == "extended" else 0.0)
+    return jaxga.CHC(space, crossover=Box(), mutation=confined, **settings)
+
+
+def evaluations_to_solve(task: Any, function: Function, algo: jaxga.CHC) -> tuple[Any, Any]:
+    """Runs a cell. Returns each trial's count, in the paper's terms, and whether it was solved.
+
+    The paper's counts leave out the first population, and take a blended value as one evaluation.
+    """
+    lower, upper = algo.space.lower, algo.space.upper
+    period = np.asarray(algo.space.gene_bounds[1]) - lower
+    window = np.stack([upper, period, 0 * upper + function.low, 0 * upper + function.high])
+    stop = partial(_best_member_solves, window)
+    result = task.run(algo, function.f, max_evals=BUDGET + POPULATION, stop=stop)
+    return result.candidates - POPULATION, result.success
+
+
+def _best_member_solves(window: Array, state: jaxga.State) -> Array:
+    upper, period, low, high = jnp.asarray(window)
+    best = state.population[jnp.argmin(state.fitness)]
+    best = jnp.where(best > upper, best - period, best)  # The strip ends at the lower bound.
+    return jnp.all((best >= low) & (best <= high)) & (state.candidates > POPULATION)

@@ -1,0 +1,168 @@
+"""A normal distribution that learns its shape without a matrix decomposition.
+
+This is Beyer and Sendhoff's matrix adaptation evolution strategy, with negative weights. A
+generation may span several batches, each ranked on its own. That searches as one large population
+does, in memory that does not grow with it.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga import _random
+from jaxga._xla import matmul, take_rows
+from jaxga.algorithms.convergence import gene_resolution
+from jaxga.spaces import Space
+from jaxga.spaces._base import along, reciprocal
+
+# How far the smooth fold at a wall reaches, and the largest deviation, as shares of a gene's range.
+_MARGIN = 0.005
+_WIDEST = 0.4
+# Rank-μ learning is this much faster than CMA-ES's default, which is set for smaller batches.
+_HASTE = 1.3
+
+
+class Gaussian(NamedTuple):
+    """Samples are mean + range × (factor @ z), for standard normal z and each gene's range."""
+
+    mean: Array
+    factor: Array
+    path: Array
+    rates: Array  # As `_rates` lists them.
+    batches: Array  # In a generation.
+    pending: Array  # Batches until this generation ends.
+    drift: Array  # The weighted sum of this generation's z.
+    stretch: Array  # The weighted sum of its (factor @ z) zᵀ.
+    z: Array  # The batch that awaits its ranks.
+    steps: Array  # factor @ z for that batch.
+
+
+def begin(space: Space, size: int, mean: Array, scale: Array, batches: Array) -> Gaussian:
+    """Starts at `mean`, with a deviation of `scale` box widths and batches of `size`."""
+    dim, dtype = space.dim, space.dtype
+    deviation = scale * space.width * reciprocal(_range(space))
+    return Gaussian(
+        mean=mean,
+        factor=jnp.eye(dim, dtype=dtype) * deviation[None],
+        path=jnp.zeros(dim, dtype),
+        rates=_rates(dim, size, batches.astype(dtype)),
+        batches=batches,
+        pending=batches,
+        drift=jnp.zeros(dim, dtype),
+        stretch=jnp.zeros((dim, dim), dtype),
+        z=jnp.zeros((size, dim), dtype),
+        steps=jnp.zeros((size, dim), dtype),
+    )
+
+
+def propose(space: Space, key: Array, state: Gaussian) -> tuple[Array, Gaussian]:
+    """Draws a batch of genes in range."""
+    z = _random.normal(key, state.z.shape, space.dtype)
+    steps = matmul(z, state.factor.T)
+    genes, _ = _reflect(space, state.mean[None] + steps * _range(space)[None])
+    return space.repair(_ease(space, genes)), state._replace(z=z, steps=steps)
+
+
+def update(space: Space, state: Gaussian, ranks: Array) -> Gaussian:
+    """Learns from the ranks of the last batch, and moves if that ends a generation."""
+    dim, z = space.dim, state.z
+    forget, gain, damping, rank_one, rank_mu, negative = state.rates
+    raised, lowered = (take_rows(jnp.asarray(w, z.dtype), ranks) for w in _weights(len(z)))
+    # Long steps would otherwise take away more variance than there is.
+    lowered *= negative * dim / jnp.maximum(jnp.sum(z * z, axis=1), 1e-6)
+    drift = state.drift + jnp.sum(raised[:, None] * z, axis=0)
+    stretch = state.stretch + matmul((state.steps * (raised - lowered)[:, None]).T, z)
+
+    share = 1 / state.batches.astype(z.dtype)
+    path = (1 - forget) * state.path + gain * share * drift
+    move, heading = (jnp.sum(state.factor * v[None], axis=1) for v in (share * drift, path))
+    kept = 1 - (rank_one + rank_mu * (1 - negative)) / 2
+    learnt = rank_one * heading[:, None] * path[None] + rank_mu * share * stretch
+    factor = kept * state.factor + learnt / 2
+    expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+    growth = jnp.exp(jnp.minimum(damping * (jnp.sqrt(jnp.sum(path**2)) / expected - 1), 1))
+    growth = jnp.minimum(growth, _WIDEST / _deviation(factor))
+    # A mean that crosses a wall comes back as its mirror image, and the shape with it.
+    mean, mirrored = _reflect(space, state.mean + move * _range(space))
+    factor *= jnp.where(mirrored, -growth, growth)[:, None]
+    if space.glued is not False:
+        mean = jnp.where(space.glued, space.repair(mean), mean)
+
+    ended = state.pending == 1
+    return state._replace(
+        mean=jnp.where(ended, mean, state.mean),
+        factor=jnp.where(ended, factor, state.factor),
+        path=jnp.where(ended, path, state.path),
+        pending=jnp.where(ended, state.batches, state.pending - 1),
+        drift=jnp.where(ended, 0, drift),
+        stretch=jnp.where(ended, 0, stretch),
+    )
+
+
+def collapsed(space: Space, state: Gaussian) -> Array:
+    """Says whether the distribution is too narrow for further samples to tell anything."""
+    deviation = _deviation(state.factor)
+    everywhere = jnp.all(deviation * _range(space) <= gene_resolution(space, state.mean))
+    # A variable that f ignores never narrows, while the others go on towards underflow.
+    vanishing = (deviation < float(jnp.finfo(space.dtype).eps) ** 2) & (space.width > 0)
+    return everywhere | jnp.any(vanishing)
+
+
+def _deviation(factor: Array) -> Array:
+    return jnp.sqrt(jnp.sum(factor * factor, axis=1))
+
+
+def _range(space: Space) -> Array:
+    lower, upper = space.gene_bounds
+    return upper - lower
+
+
+def _weights(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of the better half and of the worse half by rank. Each set sums to 1."""
+    weights = np.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
+    raised, lowered = np.maximum(weights, 0), np.maximum(-weights, 0)
+    return raised / raised.sum(), lowered / lowered.sum()
+
+
+def _rates(dim: int, size: int, batches: Array) -> Array:
+    """CMA-ES's learning rates, for the selection mass of a whole generation."""
+    mass = batches / float(np.sum(_weights(size)[0] ** 2))
+    forget = (mass + 2) / (dim + mass + 5)
+    gain = jnp.sqrt(forget * (2 - forget) * mass)
+    damping = forget / (1 + forget + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (dim + 1)) - 1))
+    rank_one = 2 / ((dim + 1.3) ** 2 + mass)
+    rank_mu = jnp.minimum(
+        1 - rank_one, 2 * _HASTE * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass)
+    )
+    negative = jnp.minimum(1 + rank_one / rank_mu, (1 - rank_one - rank_mu) / (dim * rank_mu))
+    return jnp.stack([forget, gain, damping, rank_one, rank_mu, negative])
+
+
+def _reflect(space: Space, values: Array) -> tuple[Array, Array]:
+    """Bounces values between mirrors one margin outside the walls; marks those that end flipped."""
+    lower, _ = space.gene_bounds
+    span = _range(space) * (1 + 2 * _MARGIN)
+    offset = values - along(lower - _MARGIN * _range(space), values)
+    turns = jnp.floor(offset * along(reciprocal(span), values))
+    turns = jnp.where(along(space.glued, values), 0, turns)
+    laps = jnp.ceil(turns / 2)
+    odd = 2 * laps != turns
+    inside = jnp.abs(offset - 2 * laps * along(span, values))
+    return jnp.where(turns == 0, values, values - offset + inside), odd
+
+
+def _ease(space: Space, values: Array) -> Array:
+    """Bends the last two margins before each mirror into a parabola that touches the wall.
+
+    An optimum on a wall then becomes a smooth minimum, and no sample needs a penalty or a repair.
+    """
+    lower, upper = (along(bound, values) for bound in space.gene_bounds)
+    margin = along(jnp.where(space.glued, 0, _MARGIN * _range(space)), values)
+    per_margin = reciprocal(4 * margin)
+    low, high = values - (lower - margin), (upper + margin) - values
+    walled = margin > 0
+    values = jnp.where(walled & (low < 2 * margin), lower + low * (low * per_margin), values)
+    return jnp.where(walled & (high < 2 * margin), upper - high * (high * per_margin), values)

@@ -1,0 +1,89 @@
+"""When one run should end, and when enough runs agree for the whole search to end.
+
+Every test compares values of f, or differences between them, so none depends on its units.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga.algorithms.convergence import value_resolution
+
+_AGREEING_RUNS = 5
+_AGREEING_KINDS = 2
+# A converged run's value is trusted to within this many times its last change.
+_DOUBT = 10
+
+
+class Window(NamedTuple):
+    """The lowest value of some batches, and the lowest of their lower quartiles."""
+
+    best: Array
+    level: Array
+
+    @classmethod
+    def empty(cls, dtype: Any) -> "Window":
+        return cls(jnp.full((), jnp.inf, dtype), jnp.full((), jnp.inf, dtype))
+
+    def merge(self, other: "Window") -> "Window":
+        return Window(jnp.minimum(self.best, other.best), jnp.minimum(self.level, other.level))
+
+
+class Run(NamedTuple):
+    """What the windows of one run have shown."""
+
+    seen: Window
+    last: Window
+    stalls: Array  # Windows in a row without progress.
+    to_beat: Array  # The best value when the run began.
+
+    @classmethod
+    def begin(cls, to_beat: Array) -> "Run":
+        empty = Window.empty(to_beat.dtype)
+        return cls(empty, empty, jnp.zeros((), np.int32), to_beat)
+
+    def spread(self, window: Window) -> Array:
+        """How far values have ranged, from the previous window to this one."""
+        return jnp.maximum(self.last.level, window.level) - window.best
+
+    def after(self, window: Window) -> "Run":
+        progress = (window.best < self.seen.best) | (window.level < self.seen.level)
+        stalls = jnp.where(progress, 0, self.stalls + 1)
+        return Run(self.seen.merge(window), window, stalls, self.to_beat)
+
+    def hopeless(self, spread: Array, reach: Array) -> Array:
+        """Says whether the value to beat is more than `reach` spreads away."""
+        return self.seen.best - self.to_beat > reach * spread
+
+
+class Agreement(NamedTuple):
+    """The lowest value that a run has converged to, and how many runs of each kind did."""
+
+    value: Array
+    tolerance: Array
+    votes: Array
+
+    @classmethod
+    def empty(cls, kinds: int, dtype: Any) -> "Agreement":
+        return cls(jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype), jnp.zeros(kinds, np.int32))
+
+    def after(self, converged: Array, value: Array, change: Array, vote: Array) -> "Agreement":
+        """Hears from a run. `vote` marks its kind, or nothing if the run was not independent."""
+        own = _DOUBT * (change + value_resolution(value))
+        tolerance = jnp.maximum(own, self.tolerance)
+        heard = converged & jnp.isfinite(own)
+        better = heard & (value < self.value - tolerance)
+        agrees = heard & (value <= self.value + tolerance)
+        return Agreement(
+            value=jnp.where(agrees, jnp.minimum(value, self.value), self.value),
+            tolerance=jnp.where(better, own, self.tolerance),
+            votes=jnp.where(better, 0, self.votes) + (agrees & vote).astype(np.int32),
+        )
+
+    def confirms(self, best: Array) -> Array:
+        """Says whether enough runs, of different kinds, have converged to `best`."""
+        runs, kinds = self.votes.sum(axis=-1), (self.votes > 0).sum(axis=-1)
+        enough = (runs >= _AGREEING_RUNS) & (kinds >= _AGREEING_KINDS)
+        return enough & (best >= self.value - self.tolerance)

@@ -1,6 +1,6 @@
 """Real-coded genetic algorithms for bounded black-box optimisation, as batched tensors in JAX."""
 
-from jaxga import crossover, mutation, problems, spaces
+from jaxga import crossover, mutation, problems, selection, spaces
 from jaxga._history import History
 from jaxga._loop import run
 from jaxga._objective import Noisy, Separable
@@ -8,7 +8,10 @@ from jaxga._result import Result, Status
 from jaxga._trials import run_trials
 from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.chc import CHC
+from jaxga.algorithms.dpmbga import DPMBGA
 from jaxga.algorithms.emgg import EMGG
+from jaxga.algorithms.ga import GA
+from jaxga.algorithms.islands import Islands
 from jaxga.algorithms.jgg import JGG
 from jaxga.algorithms.mgg import MGG
 from jaxga.algorithms.portfolio import Portfolio
@@ -17,11 +20,14 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CHC",
+    "DPMBGA",
     "EMGG",
+    "GA",
     "JGG",
     "MGG",
     "Algorithm",
     "History",
+    "Islands",
     "Noisy",
     "Portfolio",
     "Result",
@@ -33,5 +39,6 @@ __all__ = [
     "problems",
     "run",
     "run_trials",
+    "selection",
     "spaces",
 ]

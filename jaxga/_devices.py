@@ -1,9 +1,11 @@
 """Moving arrays between the host and a mesh of devices, which may span several hosts."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -24,6 +26,25 @@ def shard(tree: Any, mesh: Mesh) -> Any:
     return jax.tree.map(
         lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree
     )
+
+
+def map_rows(fn: Callable[..., Any], mesh: Mesh | None, shared: Any, *stacked: Any) -> Any:
+    """Maps `fn(shared, *rows)` over the first axis, each device of a flat mesh taking its share.
+
+    Rows are padded, with copies of the last, to a multiple of the devices; so are the results.
+    """
+    mapped = jax.vmap(fn, in_axes=(None, *[0] * len(stacked)))
+    if mesh is None:
+        return mapped(shared, *stacked)
+
+    def padded(leaf: Any) -> Any:
+        missing = -len(leaf) % mesh.size
+        return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], missing, 0)]) if missing else leaf
+
+    split = PartitionSpec(mesh.axis_names[0])
+    specs = (PartitionSpec(), *[split] * len(stacked))
+    sharded = jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return sharded(shared, *jax.tree.map(padded, stacked))
 
 
 def to_host(tree: Any) -> Any:

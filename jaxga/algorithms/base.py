@@ -146,6 +146,14 @@ class Algorithm(Frozen):
         """Asks, evaluates the JAX function `f` on each point, and tells."""
         return _step(self, key, state, trace_objective(f, self.space.dim, self.space.dtype))
 
+    def _advance(
+        self, keys: StepKeys, state: State, f: Objective, budget: Array | None
+    ) -> tuple[State, Info]:
+        genes, state = next_genes(self, keys.propose, state)
+        scores = self.space.score(f, keys.score, genes, budget)
+        info = Info(self.space.decode(genes), scores.fitness)
+        return absorb(self, keys.update, state, genes, scores), info
+
     def _checked_x0(self, x0: Any) -> Any:
         if x0 is None:
             return None
@@ -179,14 +187,19 @@ def next_genes(algo: Algorithm, key: Array, state: State) -> tuple[Array, State]
 
 def absorb(algo: Algorithm, key: Array, state: State, genes: Array, scores: Scores) -> State:
     """The second half of a step: selects, counts, and keeps the best point."""
+    search = algo.update(key, state.search, genes, scores.fitness)
+    return counted(state, scores).replace(search=search)
+
+
+def counted(state: State, scores: Scores) -> State:
+    """Counts a step, and keeps the best point."""
     better = (scores.best_fitness < state.best_fitness) | (state.nit == 0)
     return state.replace(
         best_x=jnp.where(better, scores.best_x, state.best_x),
         best_fitness=jnp.where(better, scores.best_fitness, state.best_fitness),
         nfev=saturating_add(state.nfev, scores.calls),
-        candidates=saturating_add(state.candidates, len(genes)),
+        candidates=saturating_add(state.candidates, len(scores.fitness)),
         nit=saturating_add(state.nit, 1),
-        search=algo.update(key, state.search, genes, scores.fitness),
     )
 
 
@@ -194,11 +207,7 @@ def take_step(
     algo: Algorithm, key: Array, state: State, f: Objective, budget: Array | None = None
 ) -> tuple[State, Info]:
     """One whole step. On `Extended`, it calls f at most `budget` times."""
-    keys = StepKeys.of(key, state.nit)
-    genes, state = next_genes(algo, keys.propose, state)
-    scores = algo.space.score(f, keys.score, genes, budget)
-    info = Info(algo.space.decode(genes), scores.fitness)
-    return absorb(algo, keys.update, state, genes, scores), info
+    return algo._advance(StepKeys.of(key, state.nit), state, f, budget)
 
 
 _step = jax.jit(take_step)

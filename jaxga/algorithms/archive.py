@@ -1,0 +1,78 @@
+"""The best distinct points that an island has seen, and their principal axes."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga._pytree import Frozen
+from jaxga._xla import matmul, put_rows
+from jaxga.algorithms.base import saturating_add
+from jaxga.spaces import Space
+from jaxga.spaces._base import reciprocal
+
+
+def fingerprints(genes: Array) -> Array:
+    """Hashes each row. Two points count as one if both this and their fitness are equal."""
+    words = lax.bitcast_convert_type(genes, np.uint32).reshape(len(genes), -1)
+    odd = (2 * np.arange(words.shape[1], dtype=np.uint32) + 1) * np.uint32(0x9E3779B1)
+    mixed = (words ^ (words >> 15)) * odd[None]
+    return jnp.sum(mixed ^ (mixed >> 13), axis=1, dtype=np.uint32)
+
+
+class Archive(Frozen):
+    """Points in no order; a row whose fitness is +inf is empty. `admitted` counts all entries."""
+
+    genes: Array
+    fitness: Array
+    prints: Array
+    ranks: Array  # Kept up to date, so that finding the worst takes no sort.
+    admitted: Array
+
+    @classmethod
+    def empty(cls, space: Space, size: int) -> "Archive":
+        return cls(
+            genes=jnp.broadcast_to(space.lower, (size, space.dim)),
+            fitness=jnp.full(size, jnp.inf, space.dtype),
+            prints=jnp.zeros(size, np.uint32),
+            ranks=lax.iota(np.int32, size),
+            admitted=jnp.zeros((), np.int32),
+        )
+
+    def offered(self, genes: Array, fitness: Array, prints: Array) -> "Archive":
+        """Keeps the best of its own points and these distinct ones, which come best first."""
+        size = len(self.fitness)
+        offers, held = fitness[:, None], self.fitness[None]
+        known = jnp.any((offers == held) & (prints[:, None] == self.prints[None]), axis=1)
+        ahead = (offers < held) & ~known[:, None]
+        place = jnp.cumsum(~known, dtype=np.int32) - 1
+        ranks = size - jnp.sum(ahead, axis=1, dtype=np.int32) + place
+        enters = ~known & (ranks < size)
+        # The k-th best newcomer takes the row of the k-th worst point.
+        vacated = self.ranks[None] == (size - 1 - place)[:, None]
+        rows = jnp.sum(jnp.where(vacated, lax.iota(np.int32, size)[None], 0), 1, np.int32)
+        rows = jnp.where(enters, rows, size)
+        return Archive(
+            genes=put_rows(self.genes, rows, genes),
+            fitness=put_rows(self.fitness, rows, fitness),
+            prints=put_rows(self.prints, rows, prints),
+            ranks=put_rows(self.ranks + jnp.sum(ahead, axis=0, dtype=np.int32), rows, ranks),
+            admitted=saturating_add(self.admitted, jnp.sum(enters, dtype=np.int32)),
+        )
+
+    def axes(self, space: Space, anchor: Array) -> Array:
+        """Returns the principal axes as columns, with each variable in units of its width.
+
+        `anchor` is a (1, dim) point among the archive's, which picks their images on a glued space.
+        """
+        used = (self.fitness < jnp.inf)[:, None]
+        offsets = (space.nearest(self.genes, anchor) - anchor) * reciprocal(space.width)[None]
+        offsets = jnp.where(used, offsets, 0)
+        weights = used.T.astype(space.dtype)
+        total = matmul(weights, offsets)
+        scatter = matmul(offsets.T, offsets) - total.T * total / jnp.maximum(weights.sum(), 1)
+        # Solvers differ on a matrix that is tiny or zero, so they get one of trace 1, or a diagonal.
+        scale = reciprocal(jnp.trace(scatter))
+        diagonal = np.diag(np.arange(1, space.dim + 1, dtype=space.dtype))
+        scatter = jnp.where(scale > 0, scatter * scale, diagonal)
+        axes, _ = lax.linalg.eigh(scatter, symmetrize_input=False, sort_eigenvalues=False)
+        return axes

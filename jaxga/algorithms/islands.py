@@ -1,0 +1,289 @@
+"""Any algorithm on many islands, which pass migrants around a ring."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxga import _checks, _devices, _random
+from jaxga._objective import Objective, Scores
+from jaxga._pytree import Frozen
+from jaxga._xla import when
+from jaxga.algorithms import migration
+from jaxga.algorithms.base import Algorithm, Info, State, StepKeys, counted
+
+
+class IslandSearch(Frozen, static=("counts",)):
+    """The islands' own search states, and the steps since the last migration.
+
+    Each of `groups` stacks the states of like islands. Its first `counts` rows are real, and any
+    others pad it to a multiple of the devices.
+    """
+
+    groups: tuple[Any, ...]
+    counts: tuple[int, ...]
+    waited: Array
+
+    @property
+    def population(self) -> Array:
+        """Every member's genes, island after island."""
+        parts = [group.population[..., :count, :, :] for group, count in self._counted]
+        return jnp.concatenate([x.reshape(*x.shape[:-3], -1, x.shape[-1]) for x in parts], -2)
+
+    @property
+    def fitness(self) -> Array:
+        """Every member's fitness, in the order of `population`."""
+        parts = [group.fitness[..., :count, :] for group, count in self._counted]
+        return jnp.concatenate([x.reshape(*x.shape[:-2], -1) for x in parts], -1)
+
+    @property
+    def island_best(self) -> Array:
+        """The lowest fitness on each island."""
+        parts = [group.fitness[..., :count, :].min(-1) for group, count in self._counted]
+        return jnp.concatenate(parts, -1)
+
+    @property
+    def _counted(self) -> list[tuple[Any, int]]:
+        return list(zip(self.groups, self.counts, strict=True))
+
+
+class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
+    """Runs an algorithm on several islands at once, as one stacked state, with migration.
+
+    Every `interval` steps each island sends copies of random members to the next on a ring, where
+    they replace the worst and keep their fitness. An island that is filling its population takes
+    no part. This is the scheme of Hiroyasu et al., "Distributed probabilistic model-building
+    genetic algorithm". A batch, like `state.population`, lists the islands one after another, and
+    `state.search.island_best` has the lowest fitness on each.
+
+    Args:
+        algo: An algorithm, or a list of them on one space, which share out the islands in order.
+            Neighbours that differ only in numeric settings run as one tensor. Each other change
+            along the list, as of a size or an operator, is compiled apart.
+        count: The number of islands. For a list, the default is one island each.
+        migrants: How many members each island sends; 0 keeps the islands apart.
+        interval: The steps between migrations.
+        ring: "random" draws the ring anew each time, and "fixed" keeps the islands' order.
+        mesh: Devices to shard the islands over, in any number. Only migrants and the best point
+            pass between them.
+
+    >>> import jax, jaxga
+    >>> space = jaxga.spaces.Torus([-5] * 4, [5] * 4)
+    >>> blends = [jaxga.crossover.BLX(alpha) for alpha in (0.3, 0.4, 0.5)]
+    >>> algo = jaxga.Islands([jaxga.MGG(space, population_size=20, crossover=x) for x in blends])
+    >>> result = jaxga.run(algo, lambda x: x @ x, jax.random.key(0), max_evals=50_000)
+    >>> bool(result.fun < 1e-6), result.state.search.island_best.shape
+    (True, (3,))
+    """
+
+    groups: tuple[Algorithm, ...]  # Each has its settings stacked, and no space of its own.
+    counts: tuple[int, ...]
+    migrants: int
+    interval: Any
+    ring: str
+    mesh: Mesh | None
+
+    def __init__(
+        self,
+        algo: Algorithm | Sequence[Algorithm],
+        count: int | None = None,
+        *,
+        migrants: int = 1,
+        interval: int = 5,
+        ring: str = "random",
+        mesh: Mesh | None = None,
+    ) -> None:
+        algos = _checked_algorithms(algo)
+        super().__init__(algos[0].space)
+        if count is None and isinstance(algo, Algorithm):
+            raise TypeError("count is missing: say how many islands, as in Islands(algo, 8)")
+        total = _checks.count("count", len(algos) if count is None else count, len(algos))
+        shares = [len(part) for part in np.array_split(np.arange(total), len(algos))]
+        pairs = zip(algos, shares, strict=True)
+        runs = [list(run) for _, run in itertools.groupby(pairs, lambda pair: _structure(pair[0]))]
+        self.groups = tuple(_stacked(*zip(*run, strict=True)) for run in runs)
+        self.counts = tuple(sum(share for _, share in run) for run in runs)
+        smallest = min(_population_size(run[0][0]) for run in runs)
+        self.migrants = _checks.count("migrants", migrants, 0, smallest - 1)
+        if not _checks.is_traced(interval):
+            interval = _checks.count("interval", interval, 1, 2**31 - 1)
+        self.interval = interval
+        self.ring = _checks.choice("ring", ring, ("random", "fixed"))
+        self.mesh = None if mesh is None else _devices.flat_mesh(mesh)
+
+    @property
+    def batch_size(self) -> int:
+        return sum(self._batches)
+
+    def start(self, key: Array) -> IslandSearch:
+        def start(algo: Algorithm, number: Array, key: Array) -> Any:
+            return algo.start(_own(key, number))
+
+        groups = self._on_islands(start, key)
+        return IslandSearch(groups=groups, counts=self.counts, waited=jnp.zeros((), np.int32))
+
+    def propose(self, key: Array, search: IslandSearch) -> tuple[Array, IslandSearch]:
+        def propose(algo: Algorithm, number: Array, key: Array, search: Any) -> Any:
+            return algo.propose(_own(key, number), search)
+
+        genes, groups = zip(*self._on_islands(propose, key, search.groups), strict=True)
+        return self._as_batch(genes), search.replace(groups=groups)
+
+    def update(self, key: Array, search: IslandSearch, genes: Array, fitness: Array) -> Any:
+        def update(algo: Algorithm, number: Array, key: Array, *own: Any) -> Any:
+            return algo.update(_own(key, number), *own)
+
+        parts = search.groups, self._by_island(genes), self._by_island(fitness)
+        return self._migrate(key, search.replace(groups=self._on_islands(update, key, *parts)))
+
+    def _advance(
+        self, keys: StepKeys, state: State, f: Objective, budget: Array | None
+    ) -> tuple[State, Info]:
+        """Scores each island's batch where it was bred, so that no batch leaves its device."""
+        least = self.space.least_calls(f, self.batch_size)
+        spare = None if budget is None else (budget - least) // sum(self.counts)
+
+        def advance(algo: Algorithm, number: Array, shared: Any, search: Any) -> Any:
+            keys, f, spare, x0, nit = shared
+            genes, search = algo.propose(_own(keys.propose, number), search)
+            if x0 is not None:
+                genes = genes.at[0].set(jnp.where((nit == 0) & (number == 0), x0, genes[0]))
+            usual = algo.space.least_calls(f, len(genes))
+            allowed = None if spare is None else usual + spare
+            scores = algo.space.score(f, _own(keys.score, number), genes, allowed)
+            search = algo.update(_own(keys.update, number), search, genes, scores.fitness)
+            extra = jnp.asarray(scores.calls - usual, nit.dtype)
+            return search, algo.space.decode(genes), scores._replace(calls=extra)
+
+        shared = keys, f, spare, state.x0, state.nit
+        outcomes = self._on_islands(advance, shared, state.search.groups)
+        groups, points, scores = zip(*outcomes, strict=True)
+        info = Info(self._as_batch(points), self._as_batch([part.fitness for part in scores]))
+        best_x, best_fitness, extra = _summary(scores, self.counts)
+        state = counted(state, Scores(info.fitness, best_x, best_fitness, least + extra))
+        search = self._migrate(keys.update, state.search.replace(groups=groups))
+        return state.replace(search=search), info
+
+    def _migrate(self, key: Array, search: IslandSearch) -> IslandSearch:
+        if self.migrants == 0 or sum(self.counts) == 1:
+            return search
+        choice_key, ring_key = _random.split(key, 2, step=-1)
+
+        def send(_: Algorithm, number: Array, key: Array, island: migration.Island) -> Any:
+            return migration.emigrants(_own(key, number), island, self.migrants)
+
+        def receive(_: Algorithm, number: Array, shared: None, *own: Any) -> Any:
+            return migration.settle(*own)
+
+        def exchange(islands: tuple[migration.Island, ...]) -> tuple[migration.Island, ...]:
+            leaving = self._joined(self._on_islands(send, choice_key, islands))
+            arriving = migration.around_ring(ring_key if self.ring == "random" else None, leaving)
+            ends = np.cumsum(self.counts)[:-1]
+            parts = zip(*(jnp.split(leaf, ends) for leaf in arriving), strict=True)
+            return self._on_islands(receive, None, islands, [migration.Migrants(*p) for p in parts])
+
+        due = search.waited + 1 >= jnp.asarray(self.interval, np.int32)
+        islands = when(due, exchange, tuple(map(migration.Island.of, search.groups)))
+        return search.replace(
+            groups=tuple(new.into(old) for new, old in zip(islands, search.groups, strict=True)),
+            waited=jnp.where(due, 0, search.waited + 1),
+        )
+
+    def _on_islands(self, fn: Callable[..., Any], shared: Any, *stacked: Sequence[Any]) -> Any:
+        """Maps `fn(algo, number, shared, *own)` over each group's islands, on their devices."""
+
+        def on_island(common: Any, algo: Algorithm, number: Array, *own: Any) -> Any:
+            space, shared = common
+            return fn(algo.replace(space=space), number, shared, *own)
+
+        numbers = np.split(np.arange(sum(self.counts), dtype=np.int32), np.cumsum(self.counts)[:-1])
+        return tuple(
+            _devices.map_rows(on_island, self.mesh, (self.space, shared), *rows)
+            for rows in zip(self.groups, numbers, *stacked, strict=True)
+        )
+
+    @property
+    def _batches(self) -> list[int]:
+        pairs = zip(self.groups, self.counts, strict=True)
+        return [count * algo.replace(space=self.space).batch_size for algo, count in pairs]
+
+    def _joined(self, groups: Sequence[Any]) -> Any:
+        def join(*leaves: Array) -> Array:
+            return jnp.concatenate([x[:n] for x, n in zip(leaves, self.counts, strict=True)])
+
+        return jax.tree.map(join, *groups)
+
+    def _as_batch(self, groups: Sequence[Array]) -> Array:
+        pairs = zip(groups, self.counts, strict=True)
+        return jnp.concatenate([x[:count].reshape(-1, *x.shape[2:]) for x, count in pairs])
+
+    def _by_island(self, batch: Array) -> list[Array]:
+        pairs = zip(jnp.split(batch, np.cumsum(self._batches)[:-1]), self.counts, strict=True)
+        return [part.reshape(count, -1, *batch.shape[1:]) for part, count in pairs]
+
+
+def _own(key: Array, number: Array) -> Array:
+    """An island's key depends on its number alone, and so not on the devices."""
+    return _random.split(key, 1, number)[0]
+
+
+def _summary(groups: Sequence[Scores], counts: Sequence[int]) -> tuple[Array, Array, Array]:
+    """Returns the best point, its value and the sum of the calls, by reductions alone."""
+    points, values, calls = [], [], []
+    for scores, count in zip(groups, counts, strict=True):
+        row = np.arange(len(scores.best_fitness), dtype=np.int32)
+        fitness = jnp.where(row < count, scores.best_fitness, jnp.inf)
+        values.append(fitness.min())
+        winner = jnp.where(fitness == values[-1], row, count).min()
+        points.append(jnp.where((row == winner)[:, None], scores.best_x, 0).sum(0))
+        calls.append(jnp.where(row < count, scores.calls, 0).sum())
+    best = jnp.argmin(jnp.stack(values))
+    return jnp.stack(points)[best], jnp.stack(values)[best], jnp.stack(calls).sum()
+
+
+def _checked_algorithms(algo: Any) -> list[Algorithm]:
+    algos = list(algo) if isinstance(algo, list | tuple) else [algo]
+    if not algos or not all(isinstance(each, Algorithm) for each in algos):
+        raise TypeError(
+            f"algo must be an algorithm such as jaxga.MGG(space), or a list of them, got {algo!r}"
+        )
+    space = algos[0].space
+    for index, other in enumerate(each.space for each in algos):
+        same = jax.tree.structure(other) == jax.tree.structure(space) and other.dtype == space.dtype
+        if same and other is not space and not _checks.is_traced(space, other):
+            same = all(map(np.array_equal, jax.tree.leaves(space), jax.tree.leaves(other)))
+        if not same or other.dim != space.dim:
+            raise ValueError(
+                f"algo[{index}] has another space than algo[0], where migrants would make no "
+                "sense: build them all on one space"
+            )
+    return algos
+
+
+def _structure(algo: Algorithm) -> Any:
+    leaves, structure = jax.tree.flatten(algo)
+    return structure, [np.shape(leaf) for leaf in leaves]
+
+
+def _stacked(algos: Sequence[Algorithm], shares: Sequence[int]) -> Algorithm:
+    def stack(*leaves: Any) -> Any:
+        module: Any = jnp if _checks.is_traced(leaves) else np
+        return module.repeat(module.stack(leaves), np.array(shares), axis=0)
+
+    return jax.tree.map(stack, *(algo.replace(space=None) for algo in algos))
+
+
+def _population_size(algo: Algorithm) -> int:
+    search = jax.eval_shape(lambda: algo.start(jax.random.key(0)))
+    fields = getattr(search, "_leaf_fields", getattr(search, "_fields", ()))
+    if not {"population", "fitness"} <= set(fields):
+        raise TypeError(
+            f"{type(algo).__name__} keeps no population and fitness fields for migrants to join: "
+            "use another algorithm, or jaxga.run_trials for runs that stay apart"
+        )
+    return len(search.fitness)

@@ -3,6 +3,7 @@
 from jaxga import crossover, mutation, problems, selection, spaces
 from jaxga._history import History
 from jaxga._loop import run
+from jaxga._minimize import MinimizeResult, minimize
 from jaxga._objective import Noisy, Separable
 from jaxga._result import Result, Status
 from jaxga._trials import run_trials
@@ -28,6 +29,7 @@ __all__ = [
     "Algorithm",
     "History",
     "Islands",
+    "MinimizeResult",
     "Noisy",
     "Portfolio",
     "Result",
@@ -35,6 +37,7 @@ __all__ = [
     "State",
     "Status",
     "crossover",
+    "minimize",
     "mutation",
     "problems",
     "run",

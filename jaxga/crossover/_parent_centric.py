@@ -1,0 +1,89 @@
+"""Crossovers that draw each gene near one parent's, in proportion to the parents' gap."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga import _checks, _random
+from jaxga._random import Shape
+from jaxga.crossover._base import Crossover, Frame, opposite_pair
+
+
+def _coin_and_uniform(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
+    """Splits one draw into a fair ±1 and an independent uniform strictly between 0 and 1."""
+    signed = 2 * _random.uniform(key, shape, dtype) - 1
+    return jnp.sign(signed), jnp.abs(signed)
+
+
+class SBX(Crossover, static=("bounded",)):
+    """Simulated binary crossover: two children (x + y) / 2 ± β(y − x) / 2.
+
+    Each gene draws its own β, with density (η + 1) β^η / 2 up to 1 and (η + 1) / (2β^(η + 2))
+    beyond (Deb and Agrawal, 1995). A fair coin for each gene says which child takes which sign.
+
+    Args:
+        eta: The larger it is, the nearer children stay to their parents.
+        bounded: Whether to cut each child's β off at the space's wall on its side.
+
+    >>> import jax, jaxga
+    >>> children = jaxga.crossover.SBX(2)(jax.random.key(0), [[0.0, 4.0], [1.0, 4.0]])
+    >>> children.mean(axis=0).round(3).tolist()
+    [0.5, 4.0]
+    """
+
+    genewise = True
+
+    eta: Any
+    bounded: bool
+
+    def __init__(self, eta: float = 15, *, bounded: bool = False) -> None:
+        self.eta = _checks.number("eta", eta, 0)
+        self.bounded = bool(bounded)
+
+    def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
+        power = jnp.asarray(self.eta, parents.dtype) + 1
+        side, u = _coin_and_uniform(key, shape, parents.dtype)
+        centre, half = (parents[0] + parents[1]) / 2, jnp.abs(parents[1] - parents[0]) / 2
+        if not self.bounded:
+            return opposite_pair(centre, side * half * _spread(u, power))
+
+        def offset(room: Array) -> Array:
+            past_wall = jnp.where(room > half, jnp.exp(power * jnp.log(half / room)), 1) / 2
+            return half * _spread(u * (1 - past_wall), power)
+
+        low = jnp.maximum(centre - offset(centre - frame.lower), frame.lower)
+        high = jnp.minimum(centre + offset(frame.upper - centre), frame.upper)
+        return jnp.stack([jnp.where(side < 0, low, high), jnp.where(side < 0, high, low)])
+
+
+def _spread(u: Array, power: Array) -> Array:
+    """The quantile function of β. A CPU vectorises exp and log, but not a power."""
+    depth = jnp.log(2 * jnp.minimum(u, 1 - u)) / power
+    return jnp.exp(jnp.where(u < 0.5, depth, -depth))
+
+
+class Fuzzy(Crossover):
+    """Fuzzy recombination: each gene is triangular around a random parent's, within ±d|y − x|.
+
+    From Voigt, Mühlenbein and Cvetković (1995). The second child is the first one's mirror image
+    in the parents' midpoint.
+
+    >>> import jax, jaxga
+    >>> low, high = jaxga.crossover.Fuzzy(0.1)(jax.random.key(0), [[0.0], [1.0]]).ravel().sort()
+    >>> bool(abs(low) < 0.1), bool(abs(high - 1) < 0.1)
+    (True, True)
+    """
+
+    genewise = True
+
+    d: Any
+
+    def __init__(self, d: float = 0.5) -> None:
+        self.d = _checks.number("d", d, 0)
+
+    def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
+        side, u = _coin_and_uniform(key, shape, parents.dtype)
+        triangular = jnp.sign(u - 0.5) * (1 - jnp.sqrt(2 * jnp.minimum(u, 1 - u)))
+        share = side * (0.5 + jnp.asarray(self.d, parents.dtype) * triangular)
+        return opposite_pair((parents[0] + parents[1]) / 2, share * (parents[1] - parents[0]))

@@ -1,0 +1,31 @@
+"""Checks of what goes into a selection or survival rule, and of what comes out of a user's."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga._objective import nan_last
+
+
+def as_fitness(name: str, values: Any) -> Array:
+    """Returns one float a candidate, with NaN as +inf."""
+    fitness = jnp.asarray(values)
+    if fitness.ndim != 1 or not len(fitness):
+        raise ValueError(f"{name} must hold one value a candidate, got shape {fitness.shape}")
+    return nan_last(
+        fitness if jnp.issubdtype(fitness.dtype, jnp.floating) else fitness.astype(float)
+    )
+
+
+def as_indices(rule: str, values: Any, count: int, size: int) -> Array:
+    """Returns `count` indices into `size` candidates. Strays are read as JAX's indexing does."""
+    indices = np.asarray(None) if values is None else jnp.asarray(values)
+    if indices.dtype.kind not in "iu":
+        raise TypeError(f"a {rule} must return integer indices, but returned {indices.dtype}")
+    if indices.shape != (count,):
+        raise ValueError(
+            f"a {rule} must return {count} indices, shape {(count,)}, but returned {indices.shape}"
+        )
+    return jnp.arange(size, dtype=np.int32)[indices]

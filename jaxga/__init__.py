@@ -1,5 +1,8 @@
 """Real-coded genetic algorithms for bounded black-box optimisation, as batched tensors in JAX."""
 
+import importlib as _importlib
+import typing as _typing
+
 from jaxga import crossover, mutation, problems, selection, spaces
 from jaxga._history import History
 from jaxga._loop import run
@@ -16,6 +19,9 @@ from jaxga.algorithms.islands import Islands
 from jaxga.algorithms.jgg import JGG
 from jaxga.algorithms.mgg import MGG
 from jaxga.algorithms.portfolio import Portfolio
+
+if _typing.TYPE_CHECKING:
+    from jaxga import bias, plots
 
 __version__ = "0.1.0"
 
@@ -36,12 +42,25 @@ __all__ = [
     "Separable",
     "State",
     "Status",
+    "bias",
     "crossover",
     "minimize",
     "mutation",
+    "plots",
     "problems",
     "run",
     "run_trials",
     "selection",
     "spaces",
 ]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # These two need SciPy and Matplotlib, which are slow to load.
+    if name in ("bias", "plots"):
+        return _importlib.import_module(f"jaxga.{name}")
+    raise AttributeError(f"module 'jaxga' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,13 @@
+"""Measures where an operator or an optimiser puts its samples when f gives it no reason to choose.
+
+An operator is unbiased if uniform parents give uniform children (Yoon, Kim, Moraglio and Moon, "A
+theoretical and empirical study on unbiased boundary-extended crossover for real-valued
+representation"). `jaxga.plots.density` draws a `Report`.
+"""
+
+from jaxga.bias._operators import of_crossover, of_mutation
+from jaxga.bias._optimizers import of_optimizer
+from jaxga.bias._report import Report
+from jaxga.bias._tally import of_samples
+
+__all__ = ["Report", "of_crossover", "of_mutation", "of_optimizer", "of_samples"]

@@ -1,0 +1,121 @@
+"""A population over the contours of a function of two variables."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.colors import BoundaryNorm, ListedColormap
+
+from jaxga import _checks
+from jaxga._objective import Objective, call_each
+from jaxga._tracing import trace_objective
+from jaxga.plots import _style
+from jaxga.plots._histories import recorded
+from jaxga.spaces import Space
+
+_LEVELS = 12
+_GREYS = ListedColormap(colormaps["Greys"](np.linspace(0, 0.75, 256)))
+
+_call_each = jax.jit(call_each)
+
+
+def population(
+    members: Any, f: Objective, space: Space, *, resolution: int = 150, ax: Axes | None = None
+) -> Axes:
+    """Draws a population over f's contours. Each shade covers an equal area, and light is low.
+
+    Args:
+        members: A `State`, or genes or points of shape (..., 2).
+        f: The objective. If JAX cannot trace it, it is called point by point.
+        space: A space of two variables, which decodes the genes.
+        resolution: f is evaluated on a square grid with this many points a side.
+        ax: Where to draw.
+
+    >>> import jaxga
+    >>> space = jaxga.spaces.Bounded([-5, -5], [5, 5])
+    >>> ax = jaxga.plots.population([[3, 2], [0, 0]], jaxga.problems.himmelblau, space)
+    """
+    points = _points(getattr(members, "population", members), space).reshape(-1, 2)
+    ax = _contours(f, space, resolution, ax)
+    _scatter(ax, points)
+    return ax
+
+
+def animation(
+    result: Any, f: Objective, space: Space, *, resolution: int = 150, ax: Axes | None = None
+) -> FuncAnimation:
+    """Animates a population over f's contours. Use the animation's `save` or `to_jshtml`.
+
+    Args:
+        result: From a run with `record=lambda state: state.population`, whose history has a frame
+            for each early step and fewer later; of many trials, the first is shown. Or an array of
+            genes of shape (frames, members, 2).
+        f, space, resolution, ax: As for `population`.
+    """
+    if hasattr(result, "history") or hasattr(result, "recorded"):
+        nfev, genes = recorded(result, 2, "lambda state: state.population")
+        calls, entries = np.unique(nfev[0], return_index=True)
+        frames, titles = genes[0, entries], [f"{count:,} evaluations" for count in calls]
+    else:
+        frames = np.asarray(result, float)
+        if frames.ndim < 3 or not frames.size:
+            raise ValueError(f"genes must have shape (frames, members, 2), got {frames.shape}")
+        titles = [f"frame {index}" for index in range(len(frames))]
+    frames = _points(frames, space).reshape(len(frames), -1, 2)
+    ax = _contours(f, space, resolution, ax)
+    dots = _scatter(ax, frames[0])
+
+    def show(index: int) -> list[Any]:
+        dots.set_offsets(frames[index])
+        return [dots, ax.set_title(titles[index])]
+
+    show(0)
+    figure: Any = ax.get_figure(root=True)
+    return FuncAnimation(figure, show, len(frames), interval=150)
+
+
+def _points(genes: Any, space: Space) -> np.ndarray:
+    if not isinstance(space, Space):
+        raise TypeError(
+            f"space must be a space such as jaxga.spaces.Bounded(lower, upper), got {space!r}"
+        )
+    if space.dim != 2 or not np.all(space.lower < space.upper):
+        raise ValueError("a landscape needs a space of two variables, neither of them pinned")
+    genes = np.asarray(genes, space.dtype)
+    if genes.shape[-1:] != (2,):
+        raise ValueError(f"members must have shape (..., 2), got {genes.shape}")
+    return np.asarray(space.decode(jnp.asarray(genes)))
+
+
+def _values(f: Objective, points: np.ndarray) -> np.ndarray:
+    _checks.function("f", f)
+    try:
+        traced = trace_objective(f, 2, points.dtype)
+    except (TypeError, AttributeError):  # If the fault is f's own, it surfaces again here.
+        return np.array([f(point) for point in points.astype(float)], float)
+    return np.asarray(_call_each(traced, np.zeros(2, np.uint32), points), float)
+
+
+def _contours(f: Objective, space: Space, resolution: int, ax: Axes | None) -> Axes:
+    x, y = np.linspace(space.lower, space.upper, _checks.count("resolution", resolution, 2)).T
+    grid = _points(np.stack(np.meshgrid(x, y), axis=-1), space)
+    values = np.ma.masked_invalid(_values(f, grid.reshape(-1, 2)).reshape(len(y), len(x)))
+    ax = _style.axes(ax)
+    if values.count() and values.min() < values.max():
+        levels = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, _LEVELS + 1)))
+        norm = BoundaryNorm(levels, _GREYS.N)
+        shades = ax.contourf(x, y, values, levels=levels, cmap=_GREYS, norm=norm)
+        ax.figure.colorbar(shades, ax=ax, label="f", format="%.4g")
+    ax.set(xlabel="x[0]", ylabel="x[1]", xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    return ax
+
+
+def _scatter(ax: Axes, points: np.ndarray) -> PathCollection:
+    x, y = points.T
+    colour = _style.COLOURS[1]
+    return ax.scatter(x, y, s=24, color=colour, edgecolor="black", linewidth=0.5, clip_on=False)

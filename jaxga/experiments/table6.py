@@ -1,0 +1,102 @@
+"""Table 6 of the unbiased-crossover paper: crossover alone on eight CEC 2005 functions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxga.experiments import _cec2005, _comparison
+from jaxga.experiments._cec2005 import DIM, FUNCTIONS
+from jaxga.experiments._comparison import Published
+from jaxga.experiments._fixed_budget import (
+    COUNTING_NOTES,
+    REAL_HEADER,
+    REAL_NOTE,
+    best_after,
+    real_columns,
+)
+from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task
+from jaxga.experiments._unbiased import paper_chc
+
+_METHODS = ("box", "quotient", "extended")
+_EVALUATIONS = 100_000
+_RESTART_TOLERANCE = 1e-5
+
+# Mean and standard error in the order of _METHODS, then the ANOVA's p-value.
+_PUBLISHED = {
+    "sphere": (((2.13e4, 2.20e2), (5.67e3, 1.65e2), (4.35e3, 1.64e2)), 2.94e-82),
+    "schwefel": (((2.27e4, 2.05e2), (1.52e4, 3.58e2), (1.77e4, 3.75e2)), 1.69e-27),
+    "elliptic": (((1.72e8, 4.94e6), (4.89e7, 1.63e6), (5.16e7, 1.71e6)), 1.13e-42),
+    "noisy-schwefel": (((2.44e4, 1.76e2), (1.55e4, 3.56e2), (1.82e4, 3.45e2)), 2.81e-33),
+    "rosenbrock": (((4.52e9, 9.59e7), (1.19e9, 4.17e7), (1.02e9, 3.40e7)), 6.12e-59),
+    "griewank": (((932, 14.1), (222, 8.71), (173, 5.93)), 5.60e-73),
+    "rastrigin": (((-188, 1.06), (-253, 1.60), (-257, 1.53)), 4.00e-55),
+    "weierstrass": (((115, 0.222), (129, 0.259), (117, 0.771)), 7.32e-40),
+}
+
+
+def _published(problem: str, method: str) -> Published:
+    return Published(*_PUBLISHED[problem][0][_METHODS.index(method)])
+
+
+def _options(flags: dict[str, Any]) -> dict[str, Any]:
+    _cec2005.suite()  # Says at once if the package is missing.
+    return flags
+
+
+def _measure(task: Task) -> Cell:
+    upper = np.full(DIM, FUNCTIONS[task.problem].bound)
+    algo = paper_chc(task.method, -upper, upper, clip=None, restart_tolerance=_RESTART_TOLERANCE)
+    published = _published(task.problem, task.method).mean
+    return best_after(task, algo, _cec2005.objective(task.problem), _EVALUATIONS, published)
+
+
+def _row(cell: Cell) -> list[str]:
+    published = _published(cell.problem, cell.method)
+    return [
+        cell.problem,
+        cell.method,
+        *_comparison.columns(cell, published, ".3g", FUNCTIONS[cell.problem].bias),
+        _comparison.deviation(cell, published),
+        *real_columns(cell, ".3g"),
+    ]
+
+
+def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
+    rows = [_row(cell) for cell in cells]
+    tests = [
+        [problem, _comparison.p_value(group), f"{p:.2e}"]
+        for problem, (_, p) in _PUBLISHED.items()
+        if (group := [cell for cell in cells if cell.problem == problem])
+    ]
+    notes = [
+        "The functions are CEC 2005's F1 to F4, F6, F7, F9 and F11, in 30 variables.",
+        "The paper calls the matrices orthogonal; those of griewank and weierstrass are not.",
+        "Fitted: a generation also counts towards a restart if its spread of fitness is at most\n"
+        f"{_RESTART_TOLERANCE:g} of |worst|.",
+        *COUNTING_NOTES,
+        REAL_NOTE,
+        _comparison.agreement_note("gap to the optimum"),
+        *_comparison.verdict(cells, rows),
+    ]
+    title = f"Table 6: best value after {_EVALUATIONS:,} evaluations, without mutation"
+    header = ["problem", "method", *_comparison.HEADER, "deviation", *REAL_HEADER]
+    return [
+        Table(title, header, rows, notes, labels=2),
+        Table("One-way ANOVA across the methods", ["problem", "p-value", "published"], tests),
+    ]
+
+
+EXPERIMENT = Experiment(
+    name="table6",
+    summary="Unbiased crossover, Table 6: three crossovers on eight CEC 2005 functions",
+    problems=tuple(FUNCTIONS),
+    methods=_METHODS,
+    trials=lambda problem, full: 30,
+    measure=_measure,
+    tables=_tables,
+    options=_options,
+)
+
+if __name__ == "__main__":
+    EXPERIMENT.main()

@@ -1,0 +1,122 @@
+"""Table 7 of the unbiased-crossover paper: a regression on the forest fires data."""
+
+import argparse
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxga.experiments import _comparison
+from jaxga.experiments._comparison import Published
+from jaxga.experiments._csv_columns import read_columns
+from jaxga.experiments._fixed_budget import (
+    COUNTING_NOTES,
+    REAL_HEADER,
+    REAL_NOTE,
+    best_after,
+    real_columns,
+)
+from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task
+from jaxga.experiments._regression import LOWER, UPPER, Regression
+from jaxga.experiments._unbiased import METHODS, paper_chc
+
+_COLUMNS = ("FFMC", "DMC", "DC", "ISI", "temp", "RH", "wind", "rain", "area")
+_SOURCE = "UCI Forest Fires (Cortez and Morais, CC BY 4.0), https://doi.org/10.24432/C5D88D"
+_PAPER_SAMPLES = 517
+_EVALUATIONS = 100_000
+
+_PUBLISHED = {
+    "blx": Published(36.51, 1.38),
+    "box": Published(1.18, 0.036),
+    "quotient": Published(0.15, 0.0052),
+    "extended": Published(0.041, 0.0012),
+}
+_PUBLISHED_P = 1.15e-72
+
+# Settings are saved, and decide what may be resumed, so they hold only a digest of the numbers.
+_BY_DIGEST: dict[str, Regression] = {}
+
+
+def _add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--data", type=Path, metavar="FILE", help=f"forestfires.csv from {_SOURCE}")
+
+
+def _options(flags: dict[str, Any]) -> dict[str, Any]:
+    if flags["data"] is None:
+        raise ValueError(f"pass --data FILE, with forestfires.csv from {_SOURCE}")
+    samples = read_columns(flags["data"], _COLUMNS)
+    digest = hashlib.sha256(samples.astype("<f8").tobytes()).hexdigest()
+    _BY_DIGEST[digest] = Regression(samples, _COLUMNS)
+    return {"data_sha256": digest}
+
+
+def _regression(settings: Settings) -> Regression:
+    return _BY_DIGEST[settings.options["data_sha256"]]
+
+
+def _measure(task: Task) -> Cell:
+    error = _regression(task.settings)
+    algo = paper_chc(task.method, np.full(error.dim, LOWER), UPPER, clip=True)
+    return best_after(task, algo, error, _EVALUATIONS, _PUBLISHED[task.method].mean)
+
+
+def _findings(cells: Sequence[Cell], least: float) -> list[str]:
+    notes = []
+    if below := [method for method, published in _PUBLISHED.items() if published.mean < least]:
+        notes.append(f"Published below the true optimum, so out of reach: {', '.join(below)}.")
+    means = {cell.method: cell.mean for cell in cells if cell.mean is not None}
+    if len(means) == len(METHODS):
+        order = sorted(means, key=means.__getitem__)
+        same = order == sorted(means, key=_PUBLISHED.__getitem__)
+        notes.append(
+            f"Best first: {', '.join(order)}. This {'is' if same else 'is not'} the paper's order."
+        )
+    return notes
+
+
+def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
+    regression = _regression(settings)
+    least = regression.least_error()
+    rows = [
+        [
+            cell.method,
+            *_comparison.columns(cell, _PUBLISHED[cell.method], ".4f"),
+            *real_columns(cell, ".4f"),
+        ]
+        for cell in cells
+    ]
+    header = ["method", *_comparison.HEADER, *REAL_HEADER]
+    optimum = ["true optimum", "", f"{least:.4f}"]
+    notes = [
+        f"{regression.samples} samples were read; the paper has {_PAPER_SAMPLES}.",
+        f"The true optimum is by least squares, each coefficient in [{LOWER:g}, {UPPER:g}].",
+        "Fitted: columns FFMC to rain, and area, are min-max scaled. The paper gives no scaling.",
+        "Fitted: a mutation that leaves the range is clipped.",
+        *COUNTING_NOTES,
+        REAL_NOTE,
+        f"One-way ANOVA: p = {_comparison.p_value(cells)} (published {_PUBLISHED_P:.2e}).",
+        _comparison.agreement_note("mean"),
+        *_comparison.verdict(cells, rows),
+        *_findings(cells, least),
+    ]
+    title = f"Table 7: sum of squared errors after {_EVALUATIONS:,} evaluations"
+    return [Table(title, header, [*rows, optimum + [""] * (len(header) - len(optimum))], notes)]
+
+
+EXPERIMENT = Experiment(
+    name="table7",
+    summary="Unbiased crossover, Table 7: a regression on the forest fires data",
+    problems=("forest-fires",),
+    methods=METHODS,
+    trials=lambda problem, full: 30,
+    measure=_measure,
+    tables=_tables,
+    add_flags=_add_flags,
+    options=_options,
+    work_order=lambda problem, method: method != "extended",  # The longest starts first.
+)
+
+if __name__ == "__main__":
+    EXPERIMENT.main()

@@ -40,10 +40,18 @@ def write(history: History, nit: Array, entry: History) -> History:
     )
 
 
-def completed(history: History, nit: Array) -> History:
-    """Repeats the entry for step `nit` to the end."""
-    slots = jnp.minimum(lax.iota(np.int32, _SLOTS), _slot(nit))
-    return jax.tree.map(lambda leaf: leaf[slots], history)
+def completed(history: History) -> History:
+    """Repeats the last entry to the end. Stacked histories work, and NumPy ones stay NumPy."""
+    xp: Any = np if isinstance(history.nfev, np.ndarray) else jnp
+    axis = history.nfev.ndim - 1
+    slots = xp.maximum(xp.cumsum(history.nfev > 0, axis=axis, dtype=np.int32) - 1, 0)
+
+    def fill(leaf: Array) -> Array:
+        return xp.take_along_axis(
+            leaf, slots.reshape(slots.shape + (1,) * (leaf.ndim - axis - 1)), axis
+        )
+
+    return jax.tree.map(fill, history)
 
 
 def _slot(nit: Array) -> Array:

@@ -101,7 +101,7 @@ class Job(Frozen):
         return trial.replace(state=state, history=history, status=status)
 
     def result(self, trial: Trial) -> Result:
-        """Reports on a trial."""
+        """Reports on a trial, or on a stack of them."""
         state = trial.state
         had_goal = self.target is not None or self.stop is not None
         goal_met = (trial.status == Status.TARGET) | (trial.status == Status.STOPPED)
@@ -113,7 +113,7 @@ class Job(Frozen):
             nfev=state.nfev,
             candidates=state.candidates,
             nit=state.nit,
-            history=_history.completed(trial.history, state.nit),
+            history=_history.completed(trial.history),
             state=state,
         )
 

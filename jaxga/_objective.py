@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxga import _checks, _random
 from jaxga._pytree import Frozen
+from jaxga._xla import materialize
 
 Objective = Callable[..., Any]
 
@@ -90,7 +91,15 @@ def one_number(value: Any, dtype: Any) -> Array:
     return value.reshape(()).astype(dtype)
 
 
+def terms_of_each(f: Separable, points: Array) -> Array:
+    """Returns the terms of every row. As one flat array, they vectorise for any dimension."""
+    points = materialize(points)
+    return materialize(jax.vmap(f.terms)(points).astype(points.dtype).ravel()).reshape(points.shape)
+
+
 def call_each(f: Objective, key: Array, points: Array) -> Array:
     """Calls f on every row of `points`."""
+    if isinstance(f, Separable):
+        return terms_of_each(f, points).sum(axis=1)
     keys = (_random.split(key, len(points)),) if isinstance(f, Noisy) else ()
     return jax.vmap(lambda *args: one_number(f(*args), points.dtype))(*keys, points)

@@ -16,7 +16,7 @@ from jaxga._xla import materialize, put_rows, take_rows
 NO_ROW = np.int32(2**31 - 1)
 
 _WORD = 32
-_STRIPS = 16
+_STRIPS = 20
 
 
 def truncation_rows(members: Array, children: Array) -> Array:

@@ -141,13 +141,9 @@ def chunks(
 
 def trial_results(job: Job, trials: Trial, count: int, keep_state: bool = False) -> Result:
     """Returns the results of the first `count` trials, on the host."""
-    result = _results(job, trials, keep_state)
-    return jax.tree.map(lambda leaf: leaf[:count], _devices.to_host(result))
-
-
-@partial(jax.jit, static_argnames="keep_state")
-def _results(job: Job, trials: Trial, keep_state: bool) -> Result:
-    result = jax.vmap(job.result)(trials)
+    if not keep_state:
+        trials = trials.replace(state=trials.state.replace(search=None, asked=None))
+    result = job.result(jax.tree.map(lambda leaf: leaf[:count], _devices.to_host(trials)))
     return result if keep_state else result.replace(state=None)
 
 

@@ -60,7 +60,8 @@ def mutate(
 ) -> Array:
     """Applies each mutation, with its own key, to (batch, dim) genes, and repairs after each."""
     lower, upper = (along(bound, genes) for bound in space.gene_bounds)
-    context = Context(lower, upper, along(space.width, genes), parent_gap, generation)
+    edges = along(space.edges[0], genes), along(space.edges[1], genes)
+    context = Context(lower, upper, along(space.width, genes), parent_gap, generation, edges)
     for key, mutation in zip(keys, mutations, strict=True):
         draw = jax.tree_util.Partial(mutation, genes=genes, context=context)
         genes = confine(space, key, draw, genes, genewise=True)

@@ -19,6 +19,7 @@ class Context(NamedTuple):
     width: Array  # The width of the user's box.
     parent_gap: Array  # |x − y| for each child's first two parents, not through a seam.
     generation: Array
+    edges: tuple[Array, Array]  # The lower and upper bounds of the user's box.
 
 
 class Mutation(Frozen):

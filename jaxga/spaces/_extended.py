@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxga import _checks, _random
-from jaxga._objective import Objective, Scores, Separable, call_each, nan_last
+from jaxga._objective import Objective, Scores, Separable, call_each, nan_last, terms_of_each
 from jaxga.spaces._base import along, reciprocal
 from jaxga.spaces._corners import CornerQueue
 from jaxga.spaces._quotient import Quotient
@@ -96,7 +95,7 @@ class Extended(Quotient, static=("interpolation",)):
     def _score_terms(self, f: Separable, genes: Array) -> Scores:
         lower = self._onto_box(self.lower)
         points, share = self._onto_box(genes), self._share_of_lower(genes)
-        terms, at_lower = jax.vmap(f.terms)(points), f.terms(lower)[None]
+        terms, at_lower = terms_of_each(f, points), f.terms(lower)[None]
         mixed = jnp.where(share < 1, terms + share * (at_lower - terms), at_lower)
         fitness = nan_last(jnp.sum(jnp.where(share > 0, mixed, terms), axis=1))
         # The best real corner of a candidate takes the better bound for each gene in the strip.

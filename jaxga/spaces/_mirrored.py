@@ -18,7 +18,7 @@ def mirror(genes: Array, lower: Array, upper: Array) -> Array:
     )
 
 
-class Mirrored(Bounded, static=("sample_margin",)):
+class Mirrored(Bounded):
     """A wider box whose margins mirror the inside, which moves edge optima inward (BEM).
 
     The method is Tsutsui's, as described by Someya and Yamamura in "Robust evolutionary algorithms
@@ -36,7 +36,7 @@ class Mirrored(Bounded, static=("sample_margin",)):
     """
 
     extension: Any
-    sample_margin: bool
+    sample_margin: Any
 
     def __init__(
         self,
@@ -60,7 +60,7 @@ class Mirrored(Bounded, static=("sample_margin",)):
         return lower - margin, upper + margin
 
     def sample(self, key: Array, count: int) -> Array:
-        bounds = self.gene_bounds if self.sample_margin else self.edges
+        bounds = jnp.where(self.sample_margin, jnp.stack(self.gene_bounds), jnp.stack(self.edges))
         return self._sample_between(key, count, *bounds)
 
     def decode(self, genes: Array) -> Array:

@@ -39,4 +39,5 @@ class Table:
         """Returns the table as a Markdown section."""
         rule = ["---" if index < self.labels else "--:" for index in range(len(self.header))]
         lines = ["| " + " | ".join(row) + " |" for row in (self.header, rule, *self.rows)]
-        return "\n\n".join([f"## {self.title}", "\n".join(lines), *self.notes]) + "\n"
+        parts = [f"## {self.title}", "\n".join(lines), "\n".join(self.notes)]
+        return "\n\n".join(parts).rstrip() + "\n"

@@ -19,7 +19,8 @@ COUNTING_NOTES = (
 )
 REAL_HEADER = ("real best", "calls")
 REAL_NOTE = (
-    "Real best is f at the best real point. Calls is per candidate: an exact blend takes 2^k."
+    "Real best is f at the best real point evaluated.\n"
+    "Calls are those of f per candidate: the exact blend of k genes in the strip takes 2^k."
 )
 
 

@@ -102,7 +102,7 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
         "mutation-R is Type II mutation alone, at rate R / k. NAME-only is that crossover alone.",
         "The optima are -30 on f3, -4189.83 on schwefel, and 0 on the rest.",
         "Fitted: with a crossover, a mutation that leaves the range is clipped on f3, m-sphere\n"
-        "and m-rastrigin, and discarded on the rest. With none, it is always discarded.",
+        "and m-rastrigin, and discarded on the rest. Mutation alone always discards.",
         *COUNTING_NOTES,
         "Our copy of the paper lacks the figure for blx-only on rastrigin.",
         _comparison.agreement_note("gap to the optimum"),

@@ -53,12 +53,13 @@ def _measure(task: Task) -> Cell:
 
 def _row(cell: Cell) -> list[str]:
     published = _published(cell.problem, cell.method)
+    style = ".2e" if published.mean > 1000 else ".1f"
     return [
         cell.problem,
         cell.method,
-        *_comparison.columns(cell, published, ".3g", FUNCTIONS[cell.problem].bias),
+        *_comparison.columns(cell, published, style, FUNCTIONS[cell.problem].bias),
         _comparison.deviation(cell, published),
-        *real_columns(cell, ".3g"),
+        *real_columns(cell, style),
     ]
 
 

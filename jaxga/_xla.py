@@ -57,6 +57,15 @@ def _any_lane_batched(size: int, batched: Any, flags: Array) -> tuple[Array, boo
     return any_lane(flags), False
 
 
+def in_turn_on_cpu(fn: Callable[..., T], *args: Any) -> T:
+    """Returns `fn(*args)`. Under `vmap` a CPU takes the lanes in turn, and other devices at once.
+
+    Use it around LAPACK calls. jaxlib 0.10 spreads a batch of them over its thread pool and waits
+    inside that pool, so it hangs for good once every thread does so, as with a device a core.
+    """
+    return lax.platform_dependent(*args, cpu=jax.custom_batching.sequential_vmap(fn), default=fn)
+
+
 def take_rows(array: Array, rows: Array) -> Array:
     """Returns `array[rows]` for indices known to be in range and not negative."""
     return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga._pytree import Frozen
-from jaxga._xla import matmul, put_rows
+from jaxga._xla import in_turn_on_cpu, matmul, put_rows
 from jaxga.algorithms.base import saturating_add
 from jaxga.spaces import Space
 from jaxga.spaces._base import reciprocal
@@ -27,6 +27,7 @@ class Archive(Frozen):
     prints: Array
     ranks: Array  # Kept up to date, so that finding the worst takes no sort.
     admitted: Array
+    axes: Array  # As columns, with each variable in units of its width.
 
     @classmethod
     def empty(cls, space: Space, size: int) -> "Archive":
@@ -36,9 +37,10 @@ class Archive(Frozen):
             prints=jnp.zeros(size, np.uint32),
             ranks=lax.iota(np.int32, size),
             admitted=jnp.zeros((), np.int32),
+            axes=jnp.eye(space.dim, dtype=space.dtype),
         )
 
-    def offered(self, genes: Array, fitness: Array, prints: Array) -> "Archive":
+    def offered(self, space: Space, genes: Array, fitness: Array, prints: Array) -> "Archive":
         """Keeps the best of its own points and these distinct ones, which come best first."""
         size = len(self.fitness)
         offers, held = fitness[:, None], self.fitness[None]
@@ -51,28 +53,36 @@ class Archive(Frozen):
         vacated = self.ranks[None] == (size - 1 - place)[:, None]
         rows = jnp.sum(jnp.where(vacated, lax.iota(np.int32, size)[None], 0), 1, np.int32)
         rows = jnp.where(enters, rows, size)
-        return Archive(
+        archive = self.replace(
             genes=put_rows(self.genes, rows, genes),
             fitness=put_rows(self.fitness, rows, fitness),
             prints=put_rows(self.prints, rows, prints),
             ranks=put_rows(self.ranks + jnp.sum(ahead, axis=0, dtype=np.int32), rows, ranks),
             admitted=saturating_add(self.admitted, jnp.sum(enters, dtype=np.int32)),
         )
+        parts = enters.any(), space, genes[:1], archive.genes, archive.fitness, self.axes
+        return archive.replace(axes=in_turn_on_cpu(_refitted, *parts))
 
-    def axes(self, space: Space, anchor: Array) -> Array:
-        """Returns the principal axes as columns, with each variable in units of its width.
 
-        `anchor` is a (1, dim) point among the archive's, which picks their images on a glued space.
-        """
-        used = (self.fitness < jnp.inf)[:, None]
-        offsets = (space.nearest(self.genes, anchor) - anchor) * reciprocal(space.width)[None]
+def _refitted(
+    changed: Array, space: Space, anchor: Array, genes: Array, fitness: Array, old: Array
+) -> Array:
+    """Returns the principal axes, or `old` if the points are as before or have collapsed to one.
+
+    `anchor` is a (1, dim) point among the others, which picks their images on a glued space.
+    """
+
+    def fit() -> Array:
+        used = (fitness < jnp.inf)[:, None]
+        offsets = (space.nearest(genes, anchor) - anchor) * reciprocal(space.width)[None]
         offsets = jnp.where(used, offsets, 0)
         weights = used.T.astype(space.dtype)
         total = matmul(weights, offsets)
         scatter = matmul(offsets.T, offsets) - total.T * total / jnp.maximum(weights.sum(), 1)
-        # Solvers differ on a matrix that is tiny or zero, so they get one of trace 1, or a diagonal.
+        # Solvers differ on a tiny or zero matrix, so they get one of trace 1, or the identity.
         scale = reciprocal(jnp.trace(scatter))
-        diagonal = np.diag(np.arange(1, space.dim + 1, dtype=space.dtype))
-        scatter = jnp.where(scale > 0, scatter * scale, diagonal)
-        axes, _ = lax.linalg.eigh(scatter, symmetrize_input=False, sort_eigenvalues=False)
-        return axes
+        matrix = jnp.where(scale > 0, scatter * scale, jnp.eye(space.dim, dtype=space.dtype))
+        new, _ = lax.linalg.eigh(matrix, symmetrize_input=False, sort_eigenvalues=False)
+        return jnp.where(scale > 0, new, old)
+
+    return lax.cond(changed, fit, lambda: old)

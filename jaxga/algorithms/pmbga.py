@@ -75,8 +75,8 @@ class PMBGA(Algorithm, static=("population_size", "sample_size", "elites", "arch
         axes = None
         if search.archive is not None:
             offers = genes[:half], fitness[:half], take_rows(prints, best[:half])
-            archive = self._erased(search.archive, search.generation).offered(*offers)
-            search, axes = search.replace(archive=archive), archive.axes(space, genes[:1])
+            archive = self._erased(search.archive, search.generation).offered(space, *offers)
+            search, axes = search.replace(archive=archive), archive.axes
         children = self._children(normal_key, sample, axes)
         rate = jnp.where(search.filling, 1, jnp.asarray(self.mutation_rate, np.float32))
         mutated = _random.uniform(mask_key, children.shape) < rate

@@ -44,6 +44,7 @@ class Control(NamedTuple):
     agreement: Agreement
     fresh: Array  # Whether the run in progress, and DIFFERENTIAL, have yet to start.
     earlier_best: Array  # The best value when this window began.
+    members_best: Array  # The differential evolution's best value after its last turn.
     length: Array  # Of this window, in steps.
 
 
@@ -141,6 +142,7 @@ class Portfolio(Algorithm, static=("batch",)):
                 agreement=Agreement.empty(KINDS, space.dtype),
                 fresh=jnp.ones(2, bool),
                 earlier_best=nothing,
+                members_best=nothing,
                 length=self._window_length(schedule, zero),
             ),
             window=Window.empty(space.dtype),
@@ -252,13 +254,17 @@ class Portfolio(Algorithm, static=("batch",)):
         improved = search.best + value_resolution(search.best) < control.earlier_best
         fresh = jnp.where(jnp.stack([~detour, detour]), ended, control.fresh)
         run = jax.tree.map(partial(jnp.where, detour), control.run, run)
-        schedule = schedule.after(control.length, ended, improved, space.dim, self._turn)
+        # It is on course if two more turns like the last would take it past the best value.
+        members_best = members[1]
+        gaining = 2 * (control.members_best - members_best) > members_best - search.best
+        schedule = schedule.after(control.length, ended, improved, gaining & ~ended, space.dim, self._turn)
         return Control(
             schedule=schedule,
             run=jax.tree.map(partial(jnp.where, fresh[0]), Run.begin(search.best), run),
             agreement=control.agreement.after(converged, value, doubt, vote),
             fresh=fresh,
             earlier_best=search.best,
+            members_best=members_best,
             length=self._window_length(schedule, search.ensemble.search.size),
         )
 

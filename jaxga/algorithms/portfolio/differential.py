@@ -14,11 +14,11 @@ from jaxga.spaces import Space
 
 # The chance that a block of changed variables takes in one more.
 _EXTEND = 0.5
-# Differences are scaled by 0.3 to 1. A quarter are whole, which jumps between evenly spaced basins.
-_LEAST_SCALE = 0.3
+# Differences are scaled by 0.2 to 1. A quarter are whole, which jumps between evenly spaced basins.
+_LEAST_SCALE = 0.2
 _WHOLE = 0.25
-# The share of children with a uniform first variable, which brings back values that all have lost.
-_RESET = 0.02
+# The share of rivals that only draw one variable anew, which brings back values that all have lost.
+_RESET = 0.15
 
 
 def propose(space: Space, key: Array, population: Array, fitness: Array) -> Array:
@@ -37,8 +37,8 @@ def propose(space: Space, key: Array, population: Array, fitness: Array) -> Arra
     place = jnp.where(place < 0, place + dim, place)
     lower, upper = (bound[None] for bound in space.gene_bounds)
     fresh = lower + (reset / _RESET).astype(space.dtype)[:, None] * (upper - lower)
-    donor = jnp.where((reset < _RESET)[:, None] & (place == 0), fresh, donor)
-    extra = (jnp.log(length) / float(np.log(_EXTEND))).astype(np.int32)
+    donor = jnp.where((reset < _RESET)[:, None], fresh, donor)
+    extra = jnp.where(reset < _RESET, 0, jnp.log(length) / float(np.log(_EXTEND))).astype(np.int32)
     return space.repair(jnp.where(place <= extra[:, None], donor, population), population)
 
 

@@ -14,8 +14,8 @@ _SHARES = (1.0, 1.5, 0.7)
 _LEADER_BONUS = 3
 # ENSEMBLE's first run is long, so it waits as if it had already had these steps for each variable.
 _ENSEMBLE_DELAY = 50
-# DIFFERENTIAL's share of all steps: usually, and after a turn that found a new best point.
-_DIFFERENTIAL_SHARES = (0.18, 0.75)
+# DIFFERENTIAL's share of all steps: usually, as the leader, and while it is on course to lead.
+_DIFFERENTIAL_SHARES = (0.15, 0.35, 0.85)
 
 # Starting deviations, in box widths.
 _WIDE_SCALE = 0.2
@@ -34,12 +34,13 @@ class Schedule(NamedTuple):
     kind: Array  # Of the run in progress, which is never DIFFERENTIAL.
     leader: Array  # The kind that last found a clearly better point.
     detour: Array  # Whether DIFFERENTIAL has interrupted that run.
+    gaining: Array  # Whether its last turn promised a new best point.
 
     @classmethod
     def begin(cls, dtype: Any) -> "Schedule":
         wide, nobody = jnp.asarray(WIDE), jnp.asarray(np.int32(KINDS))
         spent, runs = jnp.zeros(KINDS, dtype), jnp.zeros(KINDS, np.int32)
-        return cls(spent, runs, wide, nobody, jnp.zeros((), bool))
+        return cls(spent, runs, wide, nobody, jnp.zeros((), bool), jnp.zeros((), bool))
 
     @property
     def active(self) -> Array:
@@ -74,7 +75,7 @@ class Schedule(NamedTuple):
             self.kind == LOCAL, local, jnp.where(self.revisits, _REVISIT_SCALE, _WIDE_SCALE)
         )
 
-    def after(self, steps: Array, ended: Array, improved: Array, dim: int, turn: int) -> "Schedule":
+    def after(self, steps: Array, ended: Array, improved: Array, gaining: Array, dim: int, turn: int) -> "Schedule":
         """Books a window, or a DIFFERENTIAL `turn`, and picks what follows."""
         dtype, mask = self.spent.dtype, self.active_mask
         spent = self.spent + jnp.where(mask, steps.astype(dtype), 0)
@@ -87,9 +88,10 @@ class Schedule(NamedTuple):
         load = (spent[:DIFFERENTIAL] + delay) / (jnp.asarray(_SHARES, dtype) * bonus)
         kind = jnp.where(ended & ~self.detour, lax.argmin(load, 0, np.int32), self.kind)
 
-        usual, winning = _DIFFERENTIAL_SHARES
-        share = jnp.where(self.detour & improved, winning, usual).astype(dtype)
+        usual, leading, rising = _DIFFERENTIAL_SHARES
+        gaining = jnp.where(self.detour, gaining, self.gaining & ~improved)
+        share = jnp.where(gaining, rising, jnp.where(leader == DIFFERENTIAL, leading, usual)).astype(dtype)
         owed = share * spent.sum() - spent[DIFFERENTIAL]
         # A run in full flow is interrupted only for a whole turn's debt.
         detour = owed > jnp.where(ended | self.detour, 0, turn).astype(dtype)
-        return Schedule(spent, self.runs + (mask & ended).astype(np.int32), kind, leader, detour)
+        return Schedule(spent, self.runs + (mask & ended).astype(np.int32), kind, leader, detour, gaining)

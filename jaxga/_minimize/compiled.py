@@ -1,0 +1,160 @@
+"""Searches a JAX problem in compiled chunks of steps."""
+
+import contextlib
+import math
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxga import _devices
+from jaxga._loop import Job, Trial
+from jaxga._minimize import precision
+from jaxga._minimize.driver import Find, Standings, reconsidered
+from jaxga._minimize.traced import TracedProblem
+from jaxga._objective import Objective, call_each, nan_last
+from jaxga._result import Result, Status
+from jaxga._trials import begin_trials, chunks, trial_results
+
+_EVALS_PER_CALLBACK = 200
+_WITNESS_POINTS = 4
+_FIXED_KEY = np.zeros(2, np.uint32)
+
+
+class CompiledDriver:
+    """A `Driver` whose trials are sharded over a mesh."""
+
+    def __init__(self, job: Job, problem: TracedProblem, count: int, mesh: Mesh) -> None:
+        self.job, self.unfinished = job, list[Find]()
+        self._problem, self._count, self._mesh = problem, count, mesh
+        self._size = mesh.size * math.ceil(count / mesh.size)
+        self._dtype = job.algo.space.dtype
+        self._differentiable = True
+
+    def begin(self, words: np.ndarray) -> None:
+        with precision.scope(self._dtype):
+            self._trials = begin_trials(self.job, words, self._mesh, self._size)
+
+    def resume(self, trials: Trial) -> None:
+        rows = np.arange(self._size)
+        with precision.scope(self._dtype):
+            trials = jax.device_get(reconsidered(self.job, trials))
+            trials = jax.tree.map(lambda leaf: leaf[rows % self._count], trials)
+            status = np.where(rows < self._count, trials.status, np.int32(Status.STOPPED))
+            self._trials = _devices.shard(trials.replace(status=status), self._mesh)
+
+    def advance(self, often: bool) -> Iterator[None]:
+        if not often:
+            yield from self._chunks(None)
+            return
+        stride = math.ceil(_EVALS_PER_CALLBACK / self.job.algo.batch_size)
+        while True:
+            status, nit = _devices.to_host((self._trials.status, self._trials.state.nit))
+            if not (running := status == Status.RUNNING).any():
+                return
+            for _ in self._chunks(stride * (int(nit[running].min()) // stride + 1)):
+                pass
+            yield
+
+    def _chunks(self, until: int | None) -> Iterator[None]:
+        stream, running = chunks(self.job, self._trials, self._mesh, until), 1
+        while running:
+            # A chunk uses up the trials that it is given, so it must not be left half way.
+            with _ctrl_c_deferred(), precision.scope(self._dtype):
+                self._trials, running = next(stream)
+            yield
+
+    def standings(self) -> Standings:
+        return self._on_host(Standings.of(self._trials))
+
+    def snapshot(self) -> Trial:
+        return self._on_host(self._trials)
+
+    def results(self) -> Result:
+        with precision.scope(self._dtype):
+            return trial_results(self.job, self._trials, self._count)
+
+    def fitness(self, points: np.ndarray) -> tuple[np.ndarray, int]:
+        with precision.scope(self._dtype):
+            return np.asarray(_at_points(self.job.f, points.astype(self._dtype))), len(points)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray | None:
+        if self._differentiable:
+            try:
+                with precision.scope(self._dtype):
+                    return np.asarray(_gradient(self.job.f, x.astype(self._dtype)))
+            except (NotImplementedError, TypeError, ValueError):  # A while_loop or a callback.
+                self._differentiable = False
+        return None
+
+    def value(self, x: np.ndarray) -> tuple[float, int]:
+        with precision.scope(self._dtype):
+            unconstrained = self._problem.replace(violations=None).fitness
+            value = np.asarray(_at_points(unconstrained, x.astype(self._dtype)[None]))[0]
+        return float(self._problem.sign * value), 0
+
+    def largest_violations(self, points: np.ndarray) -> np.ndarray:
+        with precision.scope(self._dtype):
+            return np.asarray(_largest(self._problem.violations, points.astype(self._dtype)))
+
+    def witness(self) -> np.ndarray:
+        with precision.scope(self._dtype):
+            return np.asarray(_witness(self.job.algo.space, self._problem, self._witness_genes()))
+
+    def recognises(self, trials: Trial, witness: np.ndarray) -> bool:
+        own, tolerance = self.witness(), math.sqrt(np.finfo(self._dtype).eps)
+        return own.shape == witness.shape and np.allclose(own, witness, tolerance, 0, True)
+
+    def _witness_genes(self) -> np.ndarray:
+        space = self.job.algo.space
+        # Multiples of an irrational number: scattered points that no library's update will move.
+        shares = np.arange(1, _WITNESS_POINTS * space.dim + 1).reshape(-1, space.dim) * 2**0.5 % 1
+        return (space.lower + shares * (space.upper - space.lower)).astype(self._dtype)
+
+    def _on_host(self, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[: self._count], _devices.to_host(tree))
+
+
+@jax.jit
+def _at_points(f: Objective, points: Array) -> Array:
+    return nan_last(call_each(f, _FIXED_KEY, points))
+
+
+@jax.jit
+def _gradient(f: Objective, x: Array) -> Array:
+    return jax.grad(f)(x)
+
+
+@jax.jit
+def _largest(violations: Any, points: Array) -> Array:
+    return jax.vmap(violations)(points)[1]
+
+
+@jax.jit
+def _witness(space: Any, problem: TracedProblem, genes: Array) -> Array:
+    points = space.decode(genes)
+    rows = [call_each(problem.f, _FIXED_KEY, points)]
+    if problem.violations is not None:
+        rows.append(jax.vmap(problem.violations)(points)[0])
+    return jax.numpy.stack(rows)
+
+
+@contextlib.contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    received = []
+    signal.signal(signal.SIGINT, lambda *event: received.append(event))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if received:
+        handler(*received[0])

@@ -74,6 +74,10 @@ class GA(PopulationAlgorithm, static=("children", "_litter")):
         super().__init__(space)
         self.population_size = size = _checks.count("population_size", population_size)
         self.children = size if children is None else _checks.count("children", children)
+        if isinstance(selection, Survival):
+            raise TypeError(f"{type(selection).__name__} chooses survivors: pass it as survival=")
+        if isinstance(survival, Selection):
+            raise TypeError(f"{type(survival).__name__} picks parents: pass it as selection=")
         self.selection = as_selection(selection)
         self.crossover = as_crossover(crossover)
         self.crossover_rate = _checks.number("crossover_rate", crossover_rate, 0, 1)

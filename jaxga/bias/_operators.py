@@ -44,6 +44,8 @@ def of_crossover(
     >>> jaxga.bias.of_crossover(box, jaxga.spaces.Quotient(*bounds)).biased
     False
     """
+    if isinstance(crossover, Mutation):
+        raise TypeError(f"{type(crossover).__name__} is a mutation: use jaxga.bias.of_mutation")
     tally, crossover = Tally(space, bins), as_crossover(crossover)
     parents = crossover.parent_count(space.dim)
     return _measure(tally, space, partial(_cross, crossover, space), parents, samples, seed)
@@ -72,6 +74,8 @@ def of_mutation(
     >>> report.biased, round(report.on_boundary, 2)
     (True, 0.08)
     """
+    if isinstance(mutation, Crossover):
+        raise TypeError(f"{type(mutation).__name__} is a crossover: use jaxga.bias.of_crossover")
     tally = Tally(space, bins)
     now = np.int32(_checks.count("generation", generation, 0, 2**31 - 1))
     apply = partial(_mutate, as_mutations(mutation), space, now)

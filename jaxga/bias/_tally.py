@@ -12,7 +12,7 @@ from jaxga.bias._report import Report
 from jaxga.bias._significance import p_value
 from jaxga.spaces import Extended, Space
 
-GROUPS = 250  # Further groups are merged into these, which stay independent.
+GROUPS = 100  # Further groups are merged into these, which stay independent.
 FEWEST_GROUPS = 20  # With fewer, even groups that agree exactly are barely significant.
 
 _ZONES = 20  # The edge is the first and the last of these, and the centre is the middle two.
@@ -37,7 +37,8 @@ class Tally:
         self.counts = np.zeros((GROUPS, space.dim, self.bins))
         self.zones = np.zeros(_ZONES)
         self.groups = self.samples = self.on_bounds = 0
-        self.jitter = np.random.default_rng(0)
+        # With a common seed such as 0, the jitter could repeat the numbers behind the samples.
+        self.jitter = np.random.default_rng(list(b"jaxga.bias"))
 
     def add(self, points: Any, in_strip: Any = False) -> None:
         """Counts (samples, dim) points that are independent of all those added before."""
@@ -76,12 +77,11 @@ class Tally:
 
     def _checked(self, samples: Any) -> np.ndarray:
         points, dim = np.asarray(samples, float), len(self.free)
-        if points.ndim not in (1, 2) or points.shape[-1] != dim:
+        if points.ndim != 2 or points.shape[1] != dim:
             raise ValueError(
-                f"a point must have shape ({dim},), and a run's points (samples, {dim}), "
-                f"got {points.shape}"
+                f"each run must have shape (samples, {dim}), got {points.shape}: "
+                "for points that are all independent, pass points[:, None]"
             )
-        points = points.reshape(-1, dim)
         # The bounds were rounded inward, so a point on one may be a last bit outside.
         inside = (points >= self.lower - abs(np.spacing(self.lower))) & (
             points <= self.upper + abs(np.spacing(self.upper))
@@ -119,9 +119,8 @@ def of_samples(runs: Iterable[Any], space: Space, *, bins: int = 20) -> Report:
     """Measures points that you already have.
 
     Args:
-        runs: At least 20 independent runs, each (samples, dim) or a single point. They may differ
-            in length, and the samples of one run may depend on each other in any way. Do not pass
-            one run's (samples, dim) array: its rows would be taken for independent runs.
+        runs: At least 20 independent runs, each of shape (samples, dim). They may differ in
+            length, and the samples of one run may depend on each other in any way.
         space: Gives the bounds and any grid.
         bins: The number of equal bins along each variable.
 

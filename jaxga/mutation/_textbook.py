@@ -60,8 +60,7 @@ class Boundary(_Genewise):
     """
 
     def _moved(self, genes: Array, u: Array, context: Context) -> Array:
-        margin = (context.upper - context.lower - context.width) / 2
-        return jnp.where(u < 0.5, context.lower + margin, context.upper - margin)
+        return jnp.where(u < 0.5, *context.edges)
 
 
 class LocalUniform(_Genewise):

@@ -10,6 +10,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.ticker import FuncFormatter
 
 from jaxga import _checks
 from jaxga._objective import Objective, call_each
@@ -18,22 +19,29 @@ from jaxga.plots import _style
 from jaxga.plots._histories import recorded
 from jaxga.spaces import Space
 
-_LEVELS = 12
+_AREAS = np.linspace(0, 1, 13) ** 2  # The share of the box that lies below each level.
 _GREYS = ListedColormap(colormaps["Greys"](np.linspace(0, 0.75, 256)))
 
 _call_each = jax.jit(call_each)
 
 
 def population(
-    members: Any, f: Objective, space: Space, *, resolution: int = 150, ax: Axes | None = None
+    members: Any,
+    f: Objective,
+    space: Space,
+    *,
+    resolution: int = 150,
+    colorbar: bool = True,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draws a population over f's contours. Each shade covers an equal area, and light is low.
+    """Draws a population over f's contours. Light is low, and the levels crowd toward the least f.
 
     Args:
         members: A `State`, or genes or points of shape (..., 2).
         f: The objective. If JAX cannot trace it, it is called point by point.
         space: A space of two variables, which decodes the genes.
         resolution: f is evaluated on a square grid with this many points a side.
+        colorbar: Whether to draw the scale of f.
         ax: Where to draw.
 
     >>> import jaxga
@@ -41,13 +49,19 @@ def population(
     >>> ax = jaxga.plots.population([[3, 2], [0, 0]], jaxga.problems.himmelblau, space)
     """
     points = _points(getattr(members, "population", members), space).reshape(-1, 2)
-    ax = _contours(f, space, resolution, ax)
+    ax = _contours(f, space, resolution, colorbar, ax)
     _scatter(ax, points)
     return ax
 
 
 def animation(
-    result: Any, f: Objective, space: Space, *, resolution: int = 150, ax: Axes | None = None
+    result: Any,
+    f: Objective,
+    space: Space,
+    *,
+    resolution: int = 150,
+    colorbar: bool = True,
+    ax: Axes | None = None,
 ) -> FuncAnimation:
     """Animates a population over f's contours. Use the animation's `save` or `to_jshtml`.
 
@@ -55,7 +69,7 @@ def animation(
         result: From a run with `record=lambda state: state.population`, whose history has a frame
             for each early step and fewer later; of many trials, the first is shown. Or an array of
             genes of shape (frames, members, 2).
-        f, space, resolution, ax: As for `population`.
+        f, space, resolution, colorbar, ax: As for `population`.
     """
     if hasattr(result, "history") or hasattr(result, "recorded"):
         nfev, genes = recorded(result, 2, "lambda state: state.population")
@@ -67,7 +81,7 @@ def animation(
             raise ValueError(f"genes must have shape (frames, members, 2), got {frames.shape}")
         titles = [f"frame {index}" for index in range(len(frames))]
     frames = _points(frames, space).reshape(len(frames), -1, 2)
-    ax = _contours(f, space, resolution, ax)
+    ax = _contours(f, space, resolution, colorbar, ax)
     dots = _scatter(ax, frames[0])
 
     def show(index: int) -> list[Any]:
@@ -101,18 +115,25 @@ def _values(f: Objective, points: np.ndarray) -> np.ndarray:
     return np.asarray(_call_each(traced, np.zeros(2, np.uint32), points), float)
 
 
-def _contours(f: Objective, space: Space, resolution: int, ax: Axes | None) -> Axes:
+def _contours(f: Objective, space: Space, resolution: int, colorbar: bool, ax: Axes | None) -> Axes:
     x, y = np.linspace(space.lower, space.upper, _checks.count("resolution", resolution, 2)).T
     grid = _points(np.stack(np.meshgrid(x, y), axis=-1), space)
     values = np.ma.masked_invalid(_values(f, grid.reshape(-1, 2)).reshape(len(y), len(x)))
     ax = _style.axes(ax)
     if values.count() and values.min() < values.max():
-        levels = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, _LEVELS + 1)))
+        levels = np.unique(np.quantile(values.compressed(), _AREAS))
         norm = BoundaryNorm(levels, _GREYS.N)
         shades = ax.contourf(x, y, values, levels=levels, cmap=_GREYS, norm=norm)
-        ax.figure.colorbar(shades, ax=ax, label="f", format="%.4g")
+        if colorbar:
+            ax.figure.colorbar(shades, ax=ax, label="f", format=_level_format(levels))
     ax.set(xlabel="x[0]", ylabel="x[1]", xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     return ax
+
+
+def _level_format(levels: np.ndarray) -> FuncFormatter:
+    """Rounds to three digits, or as many more as tell the levels apart."""
+    digits = next(d for d in range(3, 18) if len({f"{v:.{d}g}" for v in levels}) == len(levels))
+    return FuncFormatter(lambda value, _: f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}")
 
 
 def _scatter(ax: Axes, points: np.ndarray) -> PathCollection:

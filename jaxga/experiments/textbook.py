@@ -1,0 +1,165 @@
+"""The textbook GA on four test functions, and the crossover settings that spread alike."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+import jaxga
+from jaxga import _random
+from jaxga.crossover import BLX, SBX, Crossover, Fuzzy
+from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find
+
+_GENERATIONS = 200
+_SOLVED = 1e-3
+_PICTURED = (0, 6, 20, _GENERATIONS)  # The history's nearest generations are shown.
+_MATINGS = 200_000
+
+
+class _Run(NamedTuple):
+    function: str
+    dim: int
+    half_width: float
+    population_size: int
+
+    @property
+    def space(self) -> jaxga.spaces.Bounded:
+        return jaxga.spaces.Bounded([-self.half_width] * self.dim, self.half_width)
+
+
+_RUNS = {
+    f"{run.function}-{run.dim}": run
+    for run in (
+        *(_Run("rosenbrock", dim, 5, 40) for dim in (2, 4)),
+        _Run("himmelblau", 2, 5, 60),
+        *(_Run("rastrigin", dim, 5.12, 60) for dim in (2, 4, 10)),
+        _Run("ackley", 2, 5, 60),
+    )
+}
+
+# Beyer and Deb's equivalent settings: SBX's η, BLX's α and fuzzy recombination's d.
+_EQUIVALENT = {
+    f"flat-eta{eta}": {"sbx": eta, "blx": alpha, "fuzzy": d}
+    for eta, alpha, d in ((2, 0.662, 1.095), (3, 0.5, 0.707), (5, 0.419, 0.433), (10, 0.38, 0.226))
+}
+_CROSSOVERS: dict[str, Any] = {"sbx": SBX, "blx": BLX, "fuzzy": Fuzzy}
+
+
+def _measure(task: Task) -> Cell:
+    if task.problem in _RUNS:
+        return _measure_run(task, _RUNS[task.problem])
+    setting = _EQUIVALENT[task.problem][task.method]
+    crossover = _CROSSOVERS[task.method](setting)
+    return task.cell([_variance_growth(crossover, key) for key in task.keys], setting=setting)
+
+
+@jax.jit
+def _variance_growth(crossover: Crossover, key: Array) -> Array:
+    """One generation on a flat function, where mates are random and every child survives."""
+    parent_key, cross_key = _random.split(key)
+    parents = _random.uniform(parent_key, (2, _MATINGS, 1))
+    return crossover(cross_key, parents).var() / parents.var()
+
+
+def _measure_run(task: Task, run: _Run) -> Cell:
+    size = run.population_size
+    result = task.run(
+        jaxga.GA(run.space, population_size=size),
+        getattr(jaxga.problems, run.function),
+        max_evals=size * (_GENERATIONS + 1),
+        record=(lambda state: state.population) if run.dim == 2 else None,
+    )
+    nfev, entries = np.unique(result.history.nfev[0], return_index=True)
+    curves = [[float(f"{value:.3g}") for value in row] for row in result.history.fun[:, entries]]
+    pictures = {}
+    if run.dim == 2:
+        generations = nfev // size - 1
+        for nearest in abs(generations[:, None] - _PICTURED).argmin(axis=0):
+            members = result.history.recorded[0, entries[nearest]]
+            pictures[str(generations[nearest])] = members.astype(float).round(3)
+    return task.cell(result.fun, result.fun <= _SOLVED, nfev=nfev, fun=curves, pictures=pictures)
+
+
+def _run_row(cell: Cell) -> list[str]:
+    size, solved = _RUNS[cell.problem].population_size, f"{cell.successes}/{cell.trials}"
+    spread = np.quantile(cell.values, (0, 0.5, 1))
+    return [cell.problem, str(size), solved, *(f"{value:.1e}" for value in spread)]
+
+
+def _growth_row(cells: Sequence[Cell], problem: str) -> list[str]:
+    settings = _EQUIVALENT[problem]
+    group = [find(cells, problem, method) for method in settings]
+    means = [cell.mean for cell in group if cell and cell.mean]
+    eta = settings["sbx"]
+    return [
+        " / ".join(map(str, settings.values())),
+        *(f"{cell.mean:.3f}" if cell else "" for cell in group),
+        f"{max(means) / min(means) - 1:.2%}" if len(means) > 1 else "",
+        f"{0.5 + (eta + 1) / 4 * (1 / (eta + 3) + 1 / (eta - 1)):.3f}",
+    ]
+
+
+def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
+    runs = Table(
+        f"The best f after {_GENERATIONS} generations",
+        ["problem", "members", f"f ≤ {_SOLVED}", "best", "median", "worst"],
+        [_run_row(cell) for cell in cells if cell.problem in _RUNS],
+        [
+            "Binary tournament, SBX with η = 15, polynomial mutation with η = 20 at rate 1/n, "
+            "and (μ + λ) survival.",
+            "The lecture pictures single runs, and gives no figures to compare with.",
+        ],
+    )
+    growth = Table(
+        "Growth of the variance in one generation on a flat function",
+        ["η / α / d", "SBX", "BLX", "fuzzy", "largest gap", "SBX in theory"],
+        [_growth_row(cells, name) for name in _EQUIVALENT if any(c.problem == name for c in cells)],
+        [f"The lecture calls each row's settings equivalent. A trial is {_MATINGS:,} matings."],
+    )
+    return [table for table in (runs, growth) if table.rows]
+
+
+def _figures(cells: Sequence[Cell], settings: Settings) -> dict[str, Any]:
+    from matplotlib.figure import Figure
+
+    figures, runs = {}, [cell for cell in cells if cell.problem in _RUNS]
+    if runs:
+        figures["convergence"] = Figure((6.5, 4.2), layout="constrained")
+        ax = figures["convergence"].subplots()
+        for cell in runs:
+            fun = np.array(cell.details["fun"])
+            nfev = np.broadcast_to(cell.details["nfev"], fun.shape)
+            history = jaxga.History(nfev=nfev, fun=fun, recorded=None)
+            jaxga.plots.convergence(history, label=cell.problem, ax=ax)
+        ax.set_title("Median and quartiles over trials")
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    if pictured := [cell for cell in runs if cell.details["pictures"]]:
+        figure = figures["populations"] = Figure((11.5, 2.6 * len(pictured)), layout="constrained")
+        rows = figure.subplots(len(pictured), len(_PICTURED), squeeze=False)
+        for row, cell in zip(rows, pictured, strict=True):
+            run = _RUNS[cell.problem]
+            f = getattr(jaxga.problems, run.function)
+            for ax, (generation, members) in zip(
+                row, cell.details["pictures"].items(), strict=True
+            ):
+                jaxga.plots.population(members, f, run.space, colorbar=ax is row[-1], ax=ax)
+                ax.set_title(f"{run.function}, generation {generation}", fontsize="medium")
+    return figures
+
+
+EXPERIMENT = Experiment(
+    name="textbook",
+    summary="The textbook GA on four functions, and equivalent SBX, BLX and fuzzy settings",
+    problems=(*_RUNS, *_EQUIVALENT),
+    methods=("ga", *_CROSSOVERS),
+    trials=lambda problem, full: 30,
+    measure=_measure,
+    tables=_tables,
+    figures=_figures,
+    has_cell=lambda problem, method: (problem in _RUNS) == (method == "ga"),
+)
+
+if __name__ == "__main__":
+    EXPERIMENT.main()

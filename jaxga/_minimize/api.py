@@ -156,7 +156,7 @@ def minimize(
         else:
             driver.resume(stored)
         halt = supervise(driver, problem, callback, file, Progress(progress, count * budget))
-        raw = driver.results()
+        raw = driver.standings()
         add_finds(raw, driver.unfinished, job.target)
         if polish and halt is None:
             add_finds(raw, polish_trials(driver, problem, raw, budget), job.target)

@@ -18,8 +18,8 @@ from jaxga._minimize import precision
 from jaxga._minimize.driver import Find, Standings, reconsidered
 from jaxga._minimize.traced import TracedProblem
 from jaxga._objective import Objective, call_each, nan_last
-from jaxga._result import Result, Status
-from jaxga._trials import begin_trials, chunks, trial_results
+from jaxga._result import Status
+from jaxga._trials import begin_trials, chunks
 
 _EVALS_PER_CALLBACK = 200
 _WITNESS_POINTS = 4
@@ -74,10 +74,6 @@ class CompiledDriver:
 
     def snapshot(self) -> Trial:
         return self._on_host(self._trials)
-
-    def results(self) -> Result:
-        with precision.scope(self._dtype):
-            return trial_results(self.job, self._trials, self._count)
 
     def fitness(self, points: np.ndarray) -> tuple[np.ndarray, int]:
         with precision.scope(self._dtype):

@@ -7,21 +7,25 @@ import jax
 import numpy as np
 
 from jaxga._loop import Job, Trial
-from jaxga._result import Result, Status
+from jaxga._result import Status
 
 
 class Standings(NamedTuple):
-    """Each trial's best point and counters."""
+    """Each trial's best point, counters and history."""
 
     x: Any
     fitness: Any
     nfev: Any
     nit: Any
+    status: Any
+    history: Any
 
     @classmethod
     def of(cls, trials: Trial) -> "Standings":
         state = trials.state
-        return cls(state.best_x, state.best_fitness, state.nfev, state.nit)
+        return cls(
+            state.best_x, state.best_fitness, state.nfev, state.nit, trials.status, trials.history
+        )
 
 
 class Find(NamedTuple):
@@ -49,13 +53,10 @@ class Driver(Protocol):
         """Runs the trials to their ends, and pauses regularly: `often` means at fixed steps."""
 
     def standings(self) -> Standings:
-        """Returns how the trials stand, cheaply."""
+        """Returns how the trials stand, as NumPy arrays that the caller may change."""
 
     def snapshot(self) -> Trial:
         """Returns all that is needed to go on, as NumPy arrays."""
-
-    def results(self) -> Result:
-        """Returns the results so far, as NumPy arrays."""
 
     def fitness(self, points: np.ndarray) -> tuple[np.ndarray, int]:
         """Returns the fitness of some points, and the calls of f that it took."""

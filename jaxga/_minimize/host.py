@@ -11,8 +11,6 @@ from jaxga._minimize import precision
 from jaxga._minimize.driver import Find, Standings, reconsidered
 from jaxga._minimize.evaluation import Batch, Evaluator
 from jaxga._minimize.host_step import ASK, REPEAT, TELL, Packing, blank_pending, program
-from jaxga._result import Result
-from jaxga._trials import trial_results
 
 _CALLS_TO_SEE_NOISE = 4
 _SAME_VALUE = 1e-6
@@ -79,14 +77,10 @@ class HostDriver:
             self.unfinished.append(Find(int(trial), batch.points[best], fitness[best], calls))
 
     def standings(self) -> Standings:
-        return Standings.of(self.snapshot())
+        return jax.tree.map(np.array, Standings.of(self.snapshot()))
 
     def snapshot(self) -> Trial:
         return self._pending().trial
-
-    def results(self) -> Result:
-        with precision.scope(self._dtype):
-            return trial_results(self.job, self.snapshot(), self._count)
 
     def fitness(self, points: np.ndarray, key: int = 0) -> tuple[np.ndarray, int]:
         batch = Batch(points.astype(self._dtype), self._fixed_keys(len(points), key))

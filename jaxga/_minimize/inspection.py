@@ -41,7 +41,7 @@ class Survey:
     lists: list[tuple[list[Any], int]] = dataclasses.field(default_factory=list)
 
     def drop_recorded_tracers(self) -> bool:
-        """Takes back the placeholders that a trace has left in lists, and says if there were any."""
+        """Takes back the placeholders that a trace has left in lists, and says if it had to."""
         found = False
         for items, length in self.lists:
             if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(items[length:])):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxga._minimize import precision
-from jaxga._minimize.driver import Driver, Find
+from jaxga._minimize.driver import Driver, Find, Standings
 from jaxga._minimize.problem import Problem
 
 _MOST_ITERATIONS = 1000
@@ -24,11 +24,11 @@ def reserve(budget: int, dim: int, compiled: bool) -> int:
     return min(int(_RESERVED_SHARE * budget), _RESERVED_ITERATIONS * iteration)
 
 
-def polish_trials(driver: Driver, problem: Problem, raw: Any, budget: int) -> list[Find]:
+def polish_trials(driver: Driver, problem: Problem, raw: Standings, budget: int) -> list[Find]:
     """Descends from every trial's feasible best point. Ctrl-C keeps what was gained."""
     descents = [
-        _Descent(driver, Find(int(i), raw.x[i], raw.fun[i], 0), budget - int(raw.nfev[i]))
-        for i in np.flatnonzero(np.isfinite(problem.values(raw.fun)))
+        _Descent(driver, Find(int(i), raw.x[i], raw.fitness[i], 0), budget - int(raw.nfev[i]))
+        for i in np.flatnonzero(np.isfinite(problem.values(raw.fitness)))
     ]
     with contextlib.suppress(KeyboardInterrupt):
         for descent in descents:

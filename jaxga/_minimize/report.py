@@ -1,20 +1,18 @@
 """Turns the trials' raw results into the user's terms."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jaxga._history import History
 from jaxga._minimize.constraints import EQUALITY_TOLERANCE, is_capped, is_infeasible
 from jaxga._minimize.detection import Route
-from jaxga._minimize.driver import Driver, Find
+from jaxga._minimize.driver import Driver, Find, Standings
 from jaxga._minimize.evaluation import Evaluator
 from jaxga._minimize.limits import has_one_point
 from jaxga._minimize.problem import Problem
 from jaxga._minimize.result import MinimizeResult
 from jaxga._minimize.supervision import Halt
-from jaxga._result import Result, Status
+from jaxga._result import Status
 
 _NOTHING_FINITE = "No finite value was seen: check f inside the bounds."
 _NOTHING_FEASIBLE = (
@@ -30,23 +28,22 @@ _ENDINGS = {
 }
 
 
-def add_finds(raw: Result, finds: list[Find], target: float) -> None:
+def add_finds(raw: Standings, finds: list[Find], target: float) -> None:
     """Counts calls that were made outside the steps, and keeps any better point among them."""
-    arrays: Any = raw
     for trial, x, fitness, calls in finds:
-        arrays.nfev[trial] += calls
-        if fitness < raw.fun[trial]:
-            arrays.x[trial], arrays.fun[trial] = x, fitness
-        if raw.fun[trial] <= target:
-            arrays.status[trial] = Status.TARGET
+        raw.nfev[trial] += calls
+        if fitness < raw.fitness[trial]:
+            raw.x[trial], raw.fitness[trial] = x, fitness
+        if raw.fitness[trial] <= target:
+            raw.status[trial] = Status.TARGET
 
 
 def report(
-    raw: Any, driver: Driver, problem: Problem, route: Route, halt: Halt | None
+    raw: Standings, driver: Driver, problem: Problem, route: Route, halt: Halt | None
 ) -> MinimizeResult:
     """Returns the best trial's result, with every trial's beside it."""
-    best, points = int(raw.fun.argmin()), raw.x.astype(np.float64)
-    fun, nfev = problem.values(raw.fun), raw.nfev.astype(np.int64)
+    best, points = int(raw.fitness.argmin()), raw.x.astype(np.float64)
+    fun, nfev = problem.values(raw.fitness), raw.nfev.astype(np.int64)
     if route.plain and not problem.noisy:
         fun = _as_numpy_rounds(problem, points, fun)
         best = int((problem.sign * fun).argmin())
@@ -54,20 +51,20 @@ def report(
 
     infeasible, extras = np.zeros(len(fun), bool), {}
     if problem.constraints:
-        infeasible = is_infeasible(raw.fun)
-        for trial in np.flatnonzero(is_capped(raw.fun)):
+        infeasible = is_infeasible(raw.fitness)
+        for trial in np.flatnonzero(is_capped(raw.fitness)):
             if route.traced is not None or nfev[trial] < driver.job.max_evals:
                 fun[trial], calls = driver.value(points[trial])
                 nfev[trial] += calls
         largest = driver.largest_violations(points).astype(np.float64)
         # Compiled code may round a second evaluation differently, so the search's verdict stands.
         equalities = any((each.lower == each.upper).any() for each in problem.constraints)
-        most = np.where(raw.fun < np.inf, EQUALITY_TOLERANCE * equalities, np.inf)
+        most = np.where(raw.fitness < np.inf, EQUALITY_TOLERANCE * equalities, np.inf)
         extras["maxcv"] = np.where(infeasible, largest, np.minimum(largest, most))
 
     verdicts = [
         _verdict(Status(status), fitness, bad, driver, halt)
-        for status, fitness, bad in zip(raw.status, raw.fun, infeasible, strict=True)
+        for status, fitness, bad in zip(raw.status, raw.fitness, infeasible, strict=True)
     ]
     success, status, message = (list(column) for column in zip(*verdicts, strict=True))
     trials = MinimizeResult(
@@ -127,13 +124,15 @@ def _as_numpy_rounds(problem: Problem, points: np.ndarray, fun: np.ndarray) -> n
     return np.where(np.isfinite(fun) & np.isfinite(again), again, fun)
 
 
-def _history(raw: Any, problem: Problem, fun: np.ndarray) -> History:
+def _history(raw: Standings, problem: Problem, fun: np.ndarray) -> History:
     """Ends each trial's history at its result, and drops the slots that only repeat that."""
-    nfev = np.column_stack([raw.history.nfev, raw.nfev]).astype(np.int64)
-    fitness = np.column_stack([raw.history.fun, raw.fun])
-    fitness[raw.nit == 0], nfev[raw.nit == 0] = fitness[raw.nit == 0, -1:], nfev[raw.nit == 0, -1:]
+    blank = (raw.history.nfev == 0) & (raw.history.fun == 0)
+    nfev, fitness = (
+        np.column_stack([np.where(blank, last[:, None], slots), last])
+        for slots, last in ((raw.history.nfev, raw.nfev), (raw.history.fun, raw.fitness))
+    )
     values = np.where(fitness == fitness[:, -1:], fun[:, None], problem.values(fitness))
     values = problem.sign * np.maximum(problem.sign * values, problem.sign * fun[:, None])
     changed = ((np.diff(nfev) != 0) | (fitness[:, 1:] != fitness[:, :-1])).any(axis=0)
     kept = np.append(True, changed)
-    return History(nfev=nfev[:, kept], fun=values[:, kept], recorded=None)
+    return History(nfev=nfev[:, kept].astype(np.int64), fun=values[:, kept], recorded=None)

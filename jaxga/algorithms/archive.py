@@ -22,7 +22,7 @@ def fingerprints(genes: Array) -> Array:
 class Archive(Frozen):
     """Points in no order; a row whose fitness is +inf is empty. `admitted` counts all entries."""
 
-    genes: Array
+    genes: Array  # (dim, size): a CPU vectorises only a long last axis.
     fitness: Array
     prints: Array
     ranks: Array  # Kept up to date, so that finding the worst takes no sort.
@@ -32,7 +32,7 @@ class Archive(Frozen):
     @classmethod
     def empty(cls, space: Space, size: int) -> "Archive":
         return cls(
-            genes=jnp.broadcast_to(space.lower, (size, space.dim)),
+            genes=jnp.broadcast_to(space.lower[:, None], (space.dim, size)),
             fitness=jnp.full(size, jnp.inf, space.dtype),
             prints=jnp.zeros(size, np.uint32),
             ranks=lax.iota(np.int32, size),
@@ -54,7 +54,7 @@ class Archive(Frozen):
         rows = jnp.sum(jnp.where(vacated, lax.iota(np.int32, size)[None], 0), 1, np.int32)
         rows = jnp.where(enters, rows, size)
         archive = self.replace(
-            genes=put_rows(self.genes, rows, genes),
+            genes=self.genes.at[:, rows].set(genes.T, mode="drop", wrap_negative_indices=False),
             fitness=put_rows(self.fitness, rows, fitness),
             prints=put_rows(self.prints, rows, prints),
             ranks=put_rows(self.ranks + jnp.sum(ahead, axis=0, dtype=np.int32), rows, ranks),
@@ -73,12 +73,11 @@ def _refitted(
     """
 
     def fit() -> Array:
-        used = (fitness < jnp.inf)[:, None]
-        offsets = (space.nearest(genes, anchor) - anchor) * reciprocal(space.width)[None]
-        offsets = jnp.where(used, offsets, 0)
-        weights = used.T.astype(space.dtype)
-        total = matmul(weights, offsets)
-        scatter = matmul(offsets.T, offsets) - total.T * total / jnp.maximum(weights.sum(), 1)
+        used = (fitness < jnp.inf)[None]
+        offsets = (space.nearest(genes.T, anchor) - anchor).T * reciprocal(space.width)[:, None]
+        offsets, weights = jnp.where(used, offsets, 0), used.astype(space.dtype)
+        total = matmul(offsets, weights.T)
+        scatter = matmul(offsets, offsets.T) - total * total.T / jnp.maximum(weights.sum(), 1)
         # Solvers differ on a tiny or zero matrix, so they get one of trace 1, or the identity.
         scale = reciprocal(jnp.trace(scatter))
         matrix = jnp.where(scale > 0, scatter * scale, jnp.eye(space.dim, dtype=space.dtype))

@@ -70,6 +70,11 @@ def run_trials(
             "run_trials cannot be traced: inside jit or vmap, use jax.vmap of jaxga.run"
         )
     job = Job.checked(algo, f, max_evals=max_evals, target=target, stop=stop, record=record, x0=x0)
+    if getattr(algo, "mesh", None) is not None:
+        raise ValueError(
+            "run_trials shards trials, so the islands cannot be sharded too: pass the mesh to "
+            "run_trials and not to the algorithm, or use jax.vmap of jaxga.run"
+        )
     words, mesh = trial_words(keys), _devices.flat_mesh(mesh)
     size = piece_size(job, mesh, len(words), max_memory)
     results = []

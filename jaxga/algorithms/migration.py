@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga import _random
+from jaxga._ranking import NO_ROW
 from jaxga._shuffle import shuffled
 from jaxga._xla import put_rows, take_rows
 
@@ -18,16 +20,19 @@ class Migrants(NamedTuple):
 
 
 class Island(NamedTuple):
-    """The part of a search state that migration sees."""
+    """The part of a search state that migration sees. Only the first `size` rows take part."""
 
     population: Array
     fitness: Array
-    filling: Array
+    size: Array
 
     @classmethod
     def of(cls, search: Any) -> "Island":
-        never = jnp.zeros(search.fitness.shape[:-1], bool)
-        return cls(search.population, search.fitness, getattr(search, "filling", never))
+        """A search state may say how many rows are `filled`, and that it is still `filling`."""
+        *islands, rows = search.fitness.shape
+        size = getattr(search, "filled", jnp.full(islands, rows, np.int32))
+        size = jnp.where(getattr(search, "filling", False), 0, size)
+        return cls(search.population, search.fitness, size)
 
     def into(self, search: Any) -> Any:
         """Returns the search state, a `Frozen` or a named tuple, with these members."""
@@ -37,8 +42,8 @@ class Island(NamedTuple):
 
 def emigrants(key: Array, island: Island, count: int) -> Migrants:
     """Copies `count` distinct members at random."""
-    rows = shuffled(key, len(island.fitness), np.arange(count))
-    fitness = jnp.where(island.filling, jnp.inf, take_rows(island.fitness, rows))
+    rows = _highest(_random.uniform(key, island.fitness.shape), island.size, count)
+    fitness = jnp.where(rows < island.size, take_rows(island.fitness, rows), jnp.inf)
     return Migrants(take_rows(island.population, rows), fitness)
 
 
@@ -54,12 +59,15 @@ def around_ring(key: Array | None, migrants: Migrants) -> Migrants:
 
 def settle(island: Island, migrants: Migrants) -> Island:
     """Puts migrants in the place of the worst members."""
-    if len(migrants.fitness) == 1:
-        worst = lax.argmax(island.fitness, 0, np.int32)[None]
-    else:
-        worst = lax.top_k(island.fitness, len(migrants.fitness))[1]
-    rows = jnp.where((migrants.fitness < jnp.inf) & ~island.filling, worst, len(island.fitness))
+    worst = _highest(island.fitness, island.size, len(migrants.fitness))
+    rows = jnp.where((migrants.fitness < jnp.inf) & (worst < island.size), worst, NO_ROW)
     return island._replace(
         population=put_rows(island.population, rows, migrants.genes),
         fitness=put_rows(island.fitness, rows, migrants.fitness),
     )
+
+
+def _highest(values: Array, size: Array, count: int) -> Array:
+    """The rows of the `count` highest among the first `size` values, then any later rows."""
+    values = jnp.where(lax.iota(np.int32, len(values)) < size, values, -jnp.inf)
+    return lax.argmax(values, 0, np.int32)[None] if count == 1 else lax.top_k(values, count)[1]

@@ -187,6 +187,4 @@ def _checked_jit(jit: Any, pool: Any, problem: Problem, polish: bool) -> bool | 
 def _mesh(trials: int) -> Mesh:
     """All the devices, or as many of this host's as there are trials."""
     devices = jax.local_devices()[:trials] if trials < jax.device_count() else jax.devices()
-    if (chosen := jax.default_device.value) is not None:
-        devices = jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
     return Mesh(np.array(devices), ("devices",))

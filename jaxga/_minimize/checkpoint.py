@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import jaxga
-from jaxga._loop import Job, Trial
-from jaxga._minimize import checkpoint_file, precision
+from jaxga._loop import Trial
+from jaxga._minimize import checkpoint_file, limits, precision
 from jaxga._minimize.driver import Driver
 from jaxga._minimize.problem import Problem
 from jaxga._pytree import Frozen
@@ -99,7 +99,7 @@ class Checkpoint:
     def _trials_from(self, arrays: dict[str, np.ndarray]) -> Trial:
         job = self._driver.job
         with precision.scope(job.algo.space.dtype):
-            blank = jax.eval_shape(Job.begin, job, self._words[0])
+            blank = limits.trial_shapes(job)
 
         def stored(path: Any, like: Any) -> np.ndarray:
             name = _name("trials", path)

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 from jaxga import _devices
 from jaxga._loop import Job, Trial
-from jaxga._minimize import precision
+from jaxga._minimize import precision, programs
 from jaxga._minimize.driver import Find, Standings, reconsidered
 from jaxga._minimize.traced import TracedProblem
 from jaxga._objective import Objective, call_each, nan_last
@@ -35,10 +35,14 @@ class CompiledDriver:
         self._size = mesh.size * math.ceil(count / mesh.size)
         self._dtype = job.algo.space.dtype
         self._differentiable = True
+        self._effort = programs.effort_for(job, count) if problem.is_cheap else programs.FULL
 
     def begin(self, words: np.ndarray) -> None:
         with precision.scope(self._dtype):
-            self._trials = begin_trials(self.job, words, self._mesh, self._size)
+            if self._size == 1:
+                self._trials = programs.begin(self.job, words)
+            else:
+                self._trials = begin_trials(self.job, words, self._mesh, self._size)
 
     def resume(self, trials: Trial) -> None:
         rows = np.arange(self._size)
@@ -46,7 +50,9 @@ class CompiledDriver:
             trials = jax.device_get(reconsidered(self.job, trials))
             trials = jax.tree.map(lambda leaf: leaf[rows % self._count], trials)
             status = np.where(rows < self._count, trials.status, np.int32(Status.STOPPED))
-            self._trials = _devices.shard(trials.replace(status=status), self._mesh)
+            trials = trials.replace(status=status)
+            single = self._size == 1
+            self._trials = jax.device_put(trials) if single else _devices.shard(trials, self._mesh)
 
     def advance(self, often: bool) -> Iterator[None]:
         if not often:
@@ -62,7 +68,11 @@ class CompiledDriver:
             yield
 
     def _chunks(self, until: int | None) -> Iterator[None]:
-        stream, running = chunks(self.job, self._trials, self._mesh, until), 1
+        if self._size == 1:
+            stream = programs.chunks_of_one(self.job, self._trials, self._effort, until)
+        else:
+            stream = chunks(self.job, self._trials, self._mesh, until)
+        running = 1
         while running:
             # A chunk uses up the trials that it is given, so it must not be left half way.
             with _ctrl_c_deferred(), precision.scope(self._dtype):

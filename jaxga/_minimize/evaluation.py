@@ -69,12 +69,12 @@ class Evaluator:
 
     def fitness(self, batch: Batch) -> np.ndarray:
         """Returns what the search lowers. It is never NaN."""
-        dtype = batch.points.dtype
+        values, dtype = self.problem.sign * batch.values, batch.points.dtype
+        if dtype == values.dtype and not self.problem.constraints:
+            return np.fmin(values, np.inf)
         with np.errstate(over="ignore"):
-            values = (self.problem.sign * batch.values).astype(dtype, copy=False)
-            if self.problem.constraints:
-                return ranked(values, batch.violations.astype(dtype))
-        return np.fmin(values, np.inf)
+            values, violations = values.astype(dtype), batch.violations.astype(dtype)
+        return ranked(values, violations) if self.problem.constraints else np.fmin(values, np.inf)
 
     def value(self, x: np.ndarray, keys: np.ndarray | None) -> float:
         """Returns f at a point where it may be undefined, and then NaN."""
@@ -101,26 +101,27 @@ class Evaluator:
         return np.concatenate(columns, axis=1)
 
     def _call_f(self, batch: Batch, rows: np.ndarray) -> None:
-        points = batch.points[rows].astype(np.float64, copy=False)
+        points = batch.points.take(rows, axis=0).astype(np.float64, copy=False)
         keys = None if batch.keys is None else batch.keys[rows]
-        values, called = batch.values, batch.called
         if self.problem.vectorized:
             answer = self._call(points if keys is None else (keys, points))
-            values[rows], called[rows] = _one_a_row(answer, points.shape), True
+            batch.values[rows], batch.called[rows] = _one_a_row(answer, points.shape), True
             return
         items = list(points if keys is None else zip(keys, points, strict=True))
         if self._map is map:  # Unlike map, this lets a StopIteration from f be seen as an error.
             answers: Iterable[Any] = (self._call(item) for item in items)
         else:
             answers = self._map(self._call, items)
-        done = 0
-        for row, value in zip(rows.tolist(), answers, strict=False):
-            values[row] = value if isinstance(value, float) else _one_number(value)
-            called[row] = True
-            done += 1
-        if done < len(rows):
+        values: list[float] = []
+        try:
+            for value in answers:
+                values.append(value if isinstance(value, float) else _one_number(value))
+        finally:
+            done = rows[: len(values)]
+            batch.values[done], batch.called[done] = values[: len(done)], True
+        if len(values) != len(rows):
             raise ValueError(
-                f"workers returned {done} values for {len(rows)} points: it must work as map does"
+                f"workers returned {len(values)} values for {len(rows)} points: it must work as map does"
             )
 
 

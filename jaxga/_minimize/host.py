@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxga._loop import Job, Trial
-from jaxga._minimize import precision
+from jaxga._minimize import precision, programs
 from jaxga._minimize.driver import Find, Standings, reconsidered
 from jaxga._minimize.evaluation import Batch, Evaluator
 from jaxga._minimize.host_step import ASK, REPEAT, TELL, Packing, blank_pending, program
@@ -26,7 +26,7 @@ class HostDriver:
 
     def begin(self, words: np.ndarray) -> None:
         with precision.scope(self._dtype):
-            self._start(_begin(self.job, words), ASK)
+            self._start(programs.begin(self.job, words), ASK)
 
     def resume(self, trials: Trial) -> None:
         with precision.scope(self._dtype):
@@ -36,7 +36,8 @@ class HostDriver:
         pending = blank_pending(self.job, jax.device_get(trials))
         job = jax.tree.map(lambda leaf: _strongly_typed(leaf, self._dtype), self.job)
         job_packing, self._packing = Packing.of(job), Packing.of(pending)
-        self._program = program(job_packing, self._packing, self._evaluator.problem.noisy)
+        noisy, effort = self._evaluator.problem.noisy, programs.effort_for(self.job, self._count)
+        self._program = program(job_packing, self._packing, noisy, effort)
         self._packed_job, packed = jax.device_put(
             (job_packing.pack(job, np), self._packing.pack(pending, np))
         )
@@ -45,26 +46,27 @@ class HostDriver:
         self._latest = self._program(self._packed_job, packed, answers)
 
     def advance(self, often: bool) -> Iterator[None]:
+        size, evaluator = self.job.algo.batch_size, self._evaluator
         while True:
             pending, questions, keys = self._latest
+            # Assembling the answers while the device still works costs no time.
+            answers = np.full((self._count, size + 2), TELL, self._dtype)
             questions = np.asarray(questions)
-            wanted = questions[..., -1] > 0
-            if not wanted.any():
+            wanted = questions[..., -1].nonzero()
+            if not len(wanted[0]):
                 return
             batch = Batch(
-                questions[wanted, :-1], None if keys is None else np.asarray(keys)[wanted]
+                questions[wanted][:, :-1], None if keys is None else np.asarray(keys)[wanted]
             )
             try:
-                self._evaluator.fill(batch)
-                answers = np.zeros((self._count, wanted.shape[1] + 2), self._dtype)
-                answers[:, :-2][wanted] = batch.called
-                answers[:, -2], answers[:, -1] = answers.sum(axis=1), TELL
-                answers[:, :-2][wanted] = self._evaluator.fitness(batch)
+                evaluator.fill(batch)
+                answers[wanted] = evaluator.fitness(batch)
+                answers[:, -2] = np.bincount(wanted[0], batch.called, self._count)
                 with precision.scope(self._dtype):
                     self._latest = self._program(self._packed_job, pending, answers)
             except KeyboardInterrupt:
                 if self._latest[0] is pending:
-                    self._keep_unfinished(batch, owners=np.nonzero(wanted)[0])
+                    self._keep_unfinished(batch, owners=wanted[0])
                 raise
             yield
 
@@ -117,11 +119,6 @@ class HostDriver:
 
     def _pending(self) -> Any:
         return self._packing.unpack({k: np.asarray(v) for k, v in self._latest[0].items()})
-
-
-@jax.jit
-def _begin(job: Job, words: jax.Array) -> Trial:
-    return jax.vmap(job.begin)(words)
 
 
 def _strongly_typed(leaf: Any, dtype: np.dtype) -> np.ndarray:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxga import _random
 from jaxga._loop import Job, Trial
+from jaxga._minimize import programs
 from jaxga._objective import Scores
 from jaxga._result import Status
 from jaxga._xla import when
@@ -73,20 +74,15 @@ def _corner_queues(space: Extended, genes: Array) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def program(job_packing: Packing, packing: Packing, noisy: bool) -> Any:
+def program(job_packing: Packing, packing: Packing, noisy: bool, effort: int) -> Any:
     """Compiles `_exchange` for packed arguments and stacked trials."""
 
     def exchange(job: Any, pending: Any, answers: Array) -> Any:
         each = functools.partial(_exchange, job_packing.unpack(job), noisy)
-        stacked = packing.unpack(pending), answers
-        if len(answers) > 1:
-            pending, questions, keys = jax.vmap(each)(*stacked)
-        else:
-            single = each(*jax.tree.map(lambda leaf: leaf[0], stacked))
-            pending, questions, keys = jax.tree.map(lambda leaf: leaf[None], single)
+        pending, questions, keys = programs.over_trials(each, packing.unpack(pending), answers)
         return packing.pack(pending, jnp), questions, keys
 
-    return jax.jit(exchange)
+    return programs.jit(exchange, effort)
 
 
 def _exchange(job: Job, noisy: bool, pending: Pending, answers: Array) -> Any:

@@ -8,7 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxga import _checks, _devices
-from jaxga._loop import Job, _checked_budget
+from jaxga._loop import Job, Trial, _checked_budget
 from jaxga._objective import Objective
 from jaxga._trials import _WORKING_COPIES
 from jaxga.algorithms.base import Algorithm, State
@@ -57,9 +57,17 @@ def _settled(algo: Any, enabled: Array, state: State) -> Array:
     return enabled & algo.settled(state)
 
 
+def trial_shapes(job: Job) -> Trial:
+    """Returns the shapes and dtypes of one trial, without building it."""
+    return _begin.eval_shape(job, np.zeros(2, np.uint32))
+
+
+_begin = jax.jit(Job.begin)  # Only for its cache of traces.
+
+
 def check_memory(job: Job, trials: int, mesh: Any) -> None:
     """Refuses a search that would take more than half of the devices' memory."""
-    leaves = jax.tree.leaves(jax.eval_shape(Job.begin, job, np.zeros(2, np.uint32)))
+    leaves = jax.tree.leaves(trial_shapes(job))
     each = _WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     needed, allowed = each * -(-trials // mesh.size), _devices.memory_bytes(mesh) / 2
     if needed > allowed:

@@ -16,6 +16,8 @@ from jaxga._pytree import Frozen
 from jaxga._tracing import Traced, trace, trace_objective
 from jaxga._xla import matmul
 
+_MOST_CHEAP_WORK = 2000
+
 
 class TracedProblem(Frozen):
     """f, and the constraints' total and largest violation, as functions of the flat x."""
@@ -48,6 +50,11 @@ class TracedProblem(Frozen):
         """Whether f draws from a key of its own, which gives other numbers in another precision."""
         parts = [self.violations, None if isinstance(self.f, Noisy) else self.f]
         return any(_draws(traced.code.jaxpr) for traced in _traces(parts))
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a call works on so few numbers that tuned machine code would gain little."""
+        return sum(_work(traced.code.jaxpr) for traced in _traces(self)) <= _MOST_CHEAP_WORK
 
     def same_as(self, other: "TracedProblem") -> bool:
         """Says whether two traces have the same code and constants."""
@@ -106,6 +113,14 @@ def _violations(problem: Problem, x: Array) -> tuple[Array, Array]:
         total += constraint.excess(values, EQUALITY_TOLERANCE).sum()
         largest = jnp.maximum(largest, constraint.excess(values, 0).max(initial=0))
     return total, largest
+
+
+def _work(jaxpr: Any) -> float:
+    """Counts the numbers that a call reads. A loop may read any amount."""
+    if any(equation.primitive.name in ("scan", "while") for equation in jaxpr.eqns):
+        return np.inf
+    read = sum(variable.aval.size for equation in jaxpr.eqns for variable in equation.invars)
+    return read + sum(map(_work, subjaxprs(jaxpr)))
 
 
 def _draws(jaxpr: Any) -> bool:

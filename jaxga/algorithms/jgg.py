@@ -27,10 +27,9 @@ class JGGSearch(Members):
     """A population whose first `size` rows are in use."""
 
     size: Array
-    family: Array  # The rows of the parents that last bred.
+    family: Array  # The rows of the parents that breed next.
     noise: Array | None  # AREX's ε, a row a child.
     expansion: Array  # AREX's α.
-    collapsed: Array  # Whether those parents were one point, as far as precision tells.
     best: Array  # The best value since the last restart.
     stalled: Array  # Generations since `best` fell.
 
@@ -45,9 +44,10 @@ class JGG(Algorithm, static=("population_size", "max_population_size", "children
     The default crossover is AREX (Akimoto et al., 2009). With μ = n + 1 parents y sorted best
     first, their centroid g and weights wⱼ = 2(μ + 1 − j) / (μ(μ + 1)), a child is
     Σ wⱼyⱼ + α Σ εⱼ(yⱼ − g), where εⱼ ~ N(0, 1/(μ − 1)). Then α ← max(1, α √(1 − c + cμS)), where
-    c = 1/(5n) and S is the sum of squared deviations of the survivors' mean εⱼ. A child costs O(n²).
+    c = 1/(5n) and S is the sum of squared deviations of the survivors' mean εⱼ.
 
-    A population that has collapsed or stopped improving starts again at twice the size.
+    A child costs O(n²). A population that has collapsed or stopped improving starts again at
+    twice the size.
 
     Args:
         space: Where to search.
@@ -119,37 +119,33 @@ class JGG(Algorithm, static=("population_size", "max_population_size", "children
             family=jnp.zeros(self._parents, np.int32),
             noise=jnp.zeros(noise_shape, space.dtype) if self.crossover is None else None,
             expansion=jnp.ones((), space.dtype),
-            collapsed=jnp.zeros((), bool),
             best=jnp.full((), jnp.inf, space.dtype),
             stalled=zero,
         )
 
     def propose(self, key: Array, search: JGGSearch) -> tuple[Array, JGGSearch]:
-        space = self.space
-        family_key, brood_key = _random.split(key, 2)
-        family = _distinct_rows(family_key, self._parents, search.size)
-        parents, noise = take_rows(search.population, family), None
-        if self.crossover is None:
-            ranks = ranks_of(take_rows(search.fitness, family))
-            children, noise = _arex(
-                space, brood_key, parents, ranks, search.expansion, self.children
-            )
-        else:
-            children = breed(self.crossover, space, brood_key, parents[:, None], self.children)[
-                :, 0
-            ]
-        collapsed = coincide(space, parents) & ~search.filling
-        # Children stay off the grid, or a family that agreed on an integer could never leave it.
-        genes = when(search.filling, lambda _: space.sample(brood_key, self.children), children)
-        return genes, search.replace(family=family, noise=noise, collapsed=collapsed)
+        children, noise = self.offspring(key, search)
+        genes = when(search.filling, lambda _: self.space.sample(key, self.children), children)
+        return genes, search.replace(noise=noise)
+
+    def offspring(self, key: Array, search: JGGSearch) -> tuple[Array, Array | None]:
+        """Returns the family's children, and their ε under AREX.
+
+        They stay off any grid, or a family that agreed on an integer could never leave it.
+        """
+        space, parents = self.space, take_rows(search.population, search.family)
+        if self.crossover is not None:
+            return breed(self.crossover, space, key, parents[:, None], self.children)[:, 0], None
+        ranks = ranks_of(take_rows(search.fitness, search.family))
+        return _arex(space, key, parents, ranks, search.expansion, self.children)
 
     def update(self, key: Array, search: JGGSearch, genes: Array, fitness: Array) -> JGGSearch:
-        search = self.select(search, genes, fitness)
+        search = self.select(key, search, genes, fitness)
         turnovers = search.stalled // -(-search.size // self._parents)
-        return self.restart(search, search.collapsed | (turnovers >= _PATIENCE))
+        return self.restart(search, self.collapsed(search) | (turnovers >= _PATIENCE))
 
-    def select(self, search: JGGSearch, genes: Array, fitness: Array) -> JGGSearch:
-        """Writes a batch into the population, and adapts α."""
+    def select(self, key: Array, search: JGGSearch, genes: Array, fitness: Array) -> JGGSearch:
+        """Writes a batch into the population, adapts α, and picks the next family."""
         parents, filling, ranks = self._parents, search.filling, ranks_of(fitness)
         survives = ranks < parents
         rows = jnp.where(
@@ -168,10 +164,15 @@ class JGG(Algorithm, static=("population_size", "max_population_size", "children
             fitness=put_rows(search.fitness, rows, fitness),
             filled=jnp.minimum(search.filled + self.children, search.size),
             generation=saturating_add(search.generation, ~filling),
+            family=_distinct_rows(key, parents, search.size),
             expansion=jnp.where(filling, 1, expansion),
             best=jnp.minimum(best, search.best),
             stalled=jnp.where(filling | (best < search.best), 0, search.stalled + 1),
         )
+
+    def collapsed(self, search: JGGSearch) -> Array:
+        """Says whether the next family is one point, as far as precision tells."""
+        return coincide(self.space, take_rows(search.population, search.family)) & ~search.filling
 
     def restart(self, search: JGGSearch, due: Array) -> JGGSearch:
         """If `due`, has the next asks fill a population of twice the size."""
@@ -180,7 +181,6 @@ class JGG(Algorithm, static=("population_size", "max_population_size", "children
             size=jnp.where(due, doubled, search.size),
             filled=jnp.where(due, 0, search.filled),
             best=jnp.where(due, jnp.inf, search.best),
-            collapsed=search.collapsed & ~due,
         )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,39 +13,18 @@ from jaxga import _checks
 from jaxga._pytree import Frozen
 from jaxga._xla import put_rows, take_rows, when
 from jaxga.algorithms.base import Algorithm, State
-from jaxga.algorithms.convergence import ranks_of, value_resolution
+from jaxga.algorithms.convergence import ranks_of
 from jaxga.algorithms.jgg import JGG, JGGSearch
 from jaxga.algorithms.portfolio import differential, gaussian
-from jaxga.algorithms.portfolio.gaussian import Gaussian
-from jaxga.algorithms.portfolio.progress import Agreement, Run, Window
-from jaxga.algorithms.portfolio.schedule import DIFFERENTIAL, ENSEMBLE, KINDS, LOCAL, Schedule
+from jaxga.algorithms.portfolio.control import Control
+from jaxga.algorithms.portfolio.gaussian import Draw, Gaussian
+from jaxga.algorithms.portfolio.packing import pack
+from jaxga.algorithms.portfolio.progress import Window
+from jaxga.algorithms.portfolio.schedule import DIFFERENTIAL, ENSEMBLE, Schedule, turn_length
 from jaxga.spaces import Space
 
-# A run ends after this many windows without progress, or once the best value is this many of its
-# spreads away. LOCAL runs are many and cheap; the others may be crawling along a valley.
-_PATIENCE, _LOCAL_PATIENCE = 6, 3
-_REACH, _LOCAL_REACH = 1000, 10
-
-
-class Ensemble(NamedTuple):
-    """A JGG run, whose brood is evaluated a batch at a time."""
-
-    search: JGGSearch
-    brood: Array  # (batches, batch, dim)
-    fitness: Array
-    scored: Array  # Batches of the brood.
-
-
-class Control(NamedTuple):
-    """The bookkeeping that changes only between windows."""
-
-    schedule: Schedule
-    run: Run
-    agreement: Agreement
-    fresh: Array  # Whether the run in progress, and DIFFERENTIAL, have yet to start.
-    earlier_best: Array  # The best value when this window began.
-    members_best: Array  # The differential evolution's best value after its last turn.
-    length: Array  # Of this window, in steps.
+# A run opens with one batch of uniform samples, just before its first window's step 0.
+_OPENING = np.int32(-1)
 
 
 class PortfolioSearch(Frozen):
@@ -54,12 +33,14 @@ class PortfolioSearch(Frozen):
     population: Array
     fitness: Array
     gaussian: Gaussian
-    ensemble: Ensemble
-    control: Control
+    draw: Draw
+    ensemble: JGGSearch
+    brood: Array  # JGG's children, as (batches, batch, dim): they are asked a batch at a time.
+    brood_fitness: Array
+    control: Array  # A packed `Control`.
     window: Window
-    steps: Array  # Taken in this window.
+    step: Array  # Within the window.
     best_genes: Array
-    best: Array
 
 
 class Portfolio(Algorithm, static=("batch",)):
@@ -103,9 +84,9 @@ class Portfolio(Algorithm, static=("batch",)):
         two kinds have converged to the best value. It is evidence, not proof. On a noisy or very
         rugged function it may never be true, so set a budget too.
         """
-        control = state.search.control
+        control = Control.unpacked(state.search.control)
         tried = jnp.all(control.schedule.runs[..., :DIFFERENTIAL] > 0, axis=-1)
-        return tried & control.agreement.confirms(state.search.best)
+        return tried & control.agreement.confirms(state.best_fitness)
 
     @property
     def _jgg(self) -> JGG:
@@ -117,168 +98,115 @@ class Portfolio(Algorithm, static=("batch",)):
             children=self.batch * max(1, round(4 * dim / self.batch)),
         )
 
-    @property
-    def _turn(self) -> int:
-        """The steps in a turn of the differential evolution."""
-        return 20 + 10 * self.space.dim
-
     def start(self, key: Array) -> PortfolioSearch:
         space, size, jgg = self.space, self.batch, self._jgg
-        zero, nothing = jnp.zeros((), np.int32), jnp.full((), jnp.inf, space.dtype)
-        schedule, batches = Schedule.begin(space.dtype), jgg.children // size
+        control, genes = Control.begin(space.dtype), jnp.zeros((size, space.dim), space.dtype)
+        batches = jgg.children // size
         return PortfolioSearch(
-            population=jnp.broadcast_to(space.lower, (size, space.dim)),
+            population=jnp.broadcast_to(space.lower, genes.shape),
             fitness=jnp.full(size, jnp.inf, space.dtype),
-            gaussian=gaussian.begin(space, size, space.lower, schedule.scale, schedule.batches),
-            ensemble=Ensemble(
-                search=jgg.start(key),
-                brood=jnp.zeros((batches, size, space.dim), space.dtype),
-                fitness=jnp.zeros((batches, size), space.dtype),
-                scored=zero,
-            ),
-            control=Control(
-                schedule=schedule,
-                run=Run.begin(nothing),
-                agreement=Agreement.empty(KINDS, space.dtype),
-                fresh=jnp.ones(2, bool),
-                earlier_best=nothing,
-                members_best=nothing,
-                length=self._window_length(schedule, zero),
-            ),
+            gaussian=gaussian.begin(space, space.lower, jnp.zeros((), space.dtype)),
+            draw=Draw(genes, genes),
+            ensemble=jgg.start(key),
+            brood=jnp.zeros((batches, *genes.shape), space.dtype),
+            brood_fitness=jnp.zeros((batches, size), space.dtype),
+            control=pack(control, space.dtype),
             window=Window.empty(space.dtype),
-            steps=zero,
+            step=jnp.asarray(_OPENING),
             best_genes=space.lower,
-            best=nothing,
         )
 
     def propose(self, key: Array, search: PortfolioSearch) -> tuple[Array, PortfolioSearch]:
         # Only one searcher's draws are used in a step, so all of them can share the key.
-        space, (kind, opening) = self.space, _phase(search)
-        genes = when(opening, lambda _: space.sample(key, self.batch), search.population)
-        genes = when(
-            (kind == DIFFERENTIAL) & ~opening,
-            lambda members: differential.propose(space, key, members, search.fitness),
-            genes,
-        )
-        genes, normal = when(
-            (kind < ENSEMBLE) & ~opening,
-            lambda carry: gaussian.propose(space, key, carry[1]),
-            (genes, search.gaussian),
-        )
-        again = opening & (search.control.schedule.runs[ENSEMBLE] > 0)
-        genes, ensemble = when(
-            kind == ENSEMBLE,
-            lambda carry: self._ask_ensemble(key, carry[1], again),
-            (genes, search.ensemble),
-        )
-        return genes, search.replace(gaussian=normal, ensemble=ensemble)
+        space, ensemble = self.space, search.ensemble
+        kind, part = Control.unpacked(search.control).schedule.active, _brood_part(search)
+        uniform = (search.step == _OPENING) | ((kind == ENSEMBLE) & ensemble.filling)
+
+        def breed(_: Any) -> tuple[Array, Array | None]:
+            children, noise = self._jgg.offspring(key, ensemble)
+            return children.reshape(search.brood.shape), noise
+
+        def rivals(_: Array) -> Array:
+            return differential.propose(space, key, search.population, search.fitness)
+
+        def normal(_: Any) -> tuple[Array, Draw]:
+            return gaussian.propose(space, key, search.gaussian, self.batch)
+
+        breeds = (kind == ENSEMBLE) & (part == 0) & ~uniform
+        brood, noise = when(breeds, breed, (search.brood, ensemble.noise))
+        genes = when(kind == DIFFERENTIAL, rivals, take_rows(brood, part))
+        genes, draw = when(kind < ENSEMBLE, normal, (genes, search.draw))
+        genes = when(uniform, lambda _: space.sample(key, self.batch), genes)
+        return genes, search.replace(draw=draw, brood=brood, ensemble=ensemble.replace(noise=noise))
 
     def update(
         self, key: Array, search: PortfolioSearch, genes: Array, fitness: Array
     ) -> PortfolioSearch:
-        space, schedule, (kind, opening) = self.space, search.control.schedule, _phase(search)
-        ranks = ranks_of(fitness)
+        space, control, step = self.space, Control.unpacked(search.control), search.step
+        schedule, opening, part = control.schedule, step == _OPENING, _brood_part(search)
+        kind, ranks = schedule.active, ranks_of(fitness)
         order = put_rows(ranks, ranks, lax.iota(np.int32, self.batch))
         lowest, quartile = (take_rows(fitness, order[rank]) for rank in (0, self.batch // 4))
-        winner = take_rows(genes, order[0])
-        best_genes = jnp.where(lowest < search.best, winner, search.best_genes)
+        winner, record = (
+            take_rows(genes, order[0]),
+            lowest < jnp.minimum(control.best, search.window.best),
+        )
+        best_genes = jnp.where(record, winner, search.best_genes)
 
-        def begin(_: Gaussian) -> Gaussian:
+        def adapt(state: Gaussian) -> Gaussian:
             mean = jnp.where(schedule.revisits, best_genes, winner)
-            return gaussian.begin(space, self.batch, mean, schedule.scale, schedule.batches)
+            first = gaussian.begin(space, mean, schedule.scale)
+            later = gaussian.update(space, state, search.draw, ranks, schedule.doublings, step)
+            return jax.tree.map(partial(jnp.where, opening), first, later)
 
-        normal = when((kind < ENSEMBLE) & opening, begin, search.gaussian)
-        normal = when(
-            (kind < ENSEMBLE) & ~opening, lambda state: gaussian.update(space, state, ranks), normal
-        )
-        population, values = when(
-            kind == DIFFERENTIAL,
-            lambda members: differential.update(*members, genes, fitness, opening),
-            (search.population, search.fitness),
-        )
+        replaced = (kind == DIFFERENTIAL) & (opening | (fitness <= search.fitness))
         search = search.replace(
-            population=population,
-            fitness=values,
-            gaussian=normal,
-            ensemble=when(kind == ENSEMBLE, partial(self._tell_ensemble, fitness), search.ensemble),
+            population=jnp.where(replaced[:, None], genes, search.population),
+            fitness=jnp.where(replaced, fitness, search.fitness),
+            gaussian=when(kind < ENSEMBLE, adapt, search.gaussian),
+            # Other kinds write here too, harmlessly: they never cut into a brood.
+            brood=put_rows(search.brood, part, genes),
+            brood_fitness=put_rows(search.brood_fitness, part, fitness),
             window=search.window.merge(Window(lowest, quartile)),
-            steps=search.steps + 1,
+            step=step + 1,
             best_genes=best_genes,
-            best=jnp.minimum(lowest, search.best),
         )
-        control, window, steps = when(
-            search.steps == search.control.length,
-            lambda _: (self._review(search), Window.empty(space.dtype), jnp.zeros((), np.int32)),
-            (search.control, search.window, search.steps),
-        )
-        return search.replace(control=control, window=window, steps=steps)
+        carry = (search.control, search.window, search.step)
+        due = search.step == self._window_length(schedule, search.ensemble.size)
+        packed, window, next_step = when(due, lambda _: self._review(search), carry)
 
-    def _ask_ensemble(self, key: Array, ensemble: Ensemble, again: Array) -> tuple[Array, Ensemble]:
-        jgg = self._jgg
+        def select(ensemble: JGGSearch) -> JGGSearch:
+            brood, values = search.brood.reshape(-1, space.dim), search.brood_fitness.ravel()
+            ensemble = self._jgg.select(key, ensemble, brood, values)
+            return self._jgg.restart(ensemble, due & Control.unpacked(packed).run_ended)
 
-        def breed(ensemble: Ensemble) -> Ensemble:
-            brood, search = jgg.propose(key, jgg.restart(ensemble.search, again))
-            return ensemble._replace(search=search, brood=brood.reshape(ensemble.brood.shape))
+        whole = (kind == ENSEMBLE) & ~opening & (part == len(search.brood) - 1)
+        ensemble = when(whole, select, search.ensemble)
+        return search.replace(control=packed, window=window, step=next_step, ensemble=ensemble)
 
-        ensemble = when(ensemble.scored == 0, breed, ensemble)
-        return take_rows(ensemble.brood, ensemble.scored), ensemble
-
-    def _tell_ensemble(self, fitness: Array, ensemble: Ensemble) -> Ensemble:
-        values = put_rows(ensemble.fitness, ensemble.scored, fitness)
-        brood = ensemble.brood.reshape(-1, self.space.dim)
-        whole = ensemble.scored + 1 == len(values)
-        search = when(whole, lambda s: self._jgg.select(s, brood, values.ravel()), ensemble.search)
-        return Ensemble(search, ensemble.brood, values, jnp.where(whole, 0, ensemble.scored + 1))
-
-    def _review(self, search: PortfolioSearch) -> Control:
-        """Judges the window that has just ended, and plans the next."""
-        space, control, window = self.space, search.control, search.window
-        schedule, detour = control.schedule, control.schedule.detour
-
-        run, spread = control.run.after(window), control.run.spread(window)
-        converged = (spread <= value_resolution(window.best)) | jnp.where(
-            schedule.kind == ENSEMBLE,
-            search.ensemble.search.collapsed,
+    def _review(self, search: PortfolioSearch) -> tuple[Array, Window, Array]:
+        """Closes a window. Returns the packed control, window and step that start the next."""
+        space, control = self.space, Control.unpacked(search.control)
+        collapsed = jnp.where(
+            control.schedule.kind == ENSEMBLE,
+            self._jgg.collapsed(search.ensemble),
             gaussian.collapsed(space, search.gaussian),
         )
-        local = schedule.kind == LOCAL
-        failed = (run.stalls >= jnp.where(local, _LOCAL_PATIENCE, _PATIENCE)) | run.hopeless(
-            spread, jnp.where(local, _LOCAL_REACH, _REACH).astype(space.dtype)
-        )
-        outcome = (converged, run.seen.best, jnp.abs(control.run.last.best - window.best))
         members = differential.outcome(space, search.population, search.fitness)
-        converged, value, doubt = jax.tree.map(partial(jnp.where, detour), members, outcome)
-        ended = converged | (failed & ~detour)
-
-        vote = schedule.active_mask & ~schedule.revisits
-        improved = search.best + value_resolution(search.best) < control.earlier_best
-        fresh = jnp.where(jnp.stack([~detour, detour]), ended, control.fresh)
-        run = jax.tree.map(partial(jnp.where, detour), control.run, run)
-        # It is on course if two more turns like the last would take it past the best value.
-        members_best = members[1]
-        gaining = 2 * (control.members_best - members_best) > members_best - search.best
-        schedule = schedule.after(control.length, ended, improved, gaining & ~ended, space.dim, self._turn)
-        return Control(
-            schedule=schedule,
-            run=jax.tree.map(partial(jnp.where, fresh[0]), Run.begin(search.best), run),
-            agreement=control.agreement.after(converged, value, doubt, vote),
-            fresh=fresh,
-            earlier_best=search.best,
-            members_best=members_best,
-            length=self._window_length(schedule, search.ensemble.search.size),
-        )
+        control = control.after(search.window, search.step, collapsed, members, space.dim)
+        step = jnp.where(control.opens, _OPENING, 0)
+        return pack(control, space.dtype), Window.empty(space.dtype), step
 
     def _window_length(self, schedule: Schedule, members: Array) -> Array:
         """The steps over which the active kind should show progress, in whole generations."""
-        dim, batches = self.space.dim, schedule.batches
-        normal = batches * (6 + lax.div(np.int32(10 * dim // self.batch), batches))
+        dim, doublings = self.space.dim, schedule.doublings
+        normal = (6 + (10 * dim // self.batch >> doublings)) << doublings
         turnover = 1 + lax.div(members, np.int32(dim + 1))
         ensemble = 4 * turnover * (self._jgg.children // self.batch)
         length = jnp.where(schedule.kind == ENSEMBLE, ensemble, normal)
-        return jnp.where(schedule.detour, self._turn, length)
+        return jnp.where(schedule.detour, turn_length(dim), length)
 
 
-def _phase(search: PortfolioSearch) -> tuple[Array, Array]:
-    """The kind that takes this step, and whether the step opens a run, with uniform samples."""
-    schedule, fresh = search.control.schedule, search.control.fresh
-    return schedule.active, (search.steps == 0) & jnp.where(schedule.detour, fresh[1], fresh[0])
+def _brood_part(search: PortfolioSearch) -> Array:
+    """The batch of JGG's brood that this step would ask."""
+    return lax.rem(jnp.maximum(search.step, 0), np.int32(len(search.brood)))

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxga import _random
 from jaxga._xla import take_rows
 from jaxga.algorithms.convergence import coincide, value_resolution
+from jaxga.algorithms.portfolio.progress import Outcome
 from jaxga.spaces import Space
 
 # The chance that a block of changed variables takes in one more.
@@ -22,7 +23,7 @@ _RESET = 0.15
 
 
 def propose(space: Space, key: Array, population: Array, fitness: Array) -> Array:
-    """Returns one rival for each member: DE/rand/1/exp, on the better of two random bases."""
+    """Returns each member's rival: DE/rand/1/exp, on the better of two random bases."""
     size, dim = population.shape
     one, two, plus, gap, start, length, scale, reset = _random.uniform(key, (8, size))
     one, two, plus = (_below(u, size) for u in (one, two, plus))
@@ -42,20 +43,12 @@ def propose(space: Space, key: Array, population: Array, fitness: Array) -> Arra
     return space.repair(jnp.where(place <= extra[:, None], donor, population), population)
 
 
-def update(
-    population: Array, fitness: Array, genes: Array, values: Array, refill: Array
-) -> tuple[Array, Array]:
-    """Lets each rival replace its member unless it is worse, or in any case if `refill`."""
-    wins = refill | (values <= fitness)
-    return jnp.where(wins[:, None], genes, population), jnp.where(wins, values, fitness)
-
-
-def outcome(space: Space, population: Array, fitness: Array) -> tuple[Array, Array, Array]:
-    """Returns whether the members have converged, their best value, and its uncertainty."""
+def outcome(space: Space, population: Array, fitness: Array) -> Outcome:
+    """Says how far the members have come."""
     best = fitness.min()
     flat = 2 * jnp.sum(fitness <= best + value_resolution(best)) > len(fitness)
     converged = flat | coincide(space, population)
-    return converged, best, jnp.where(flat, 0, fitness.max() - best)
+    return Outcome(converged, best, jnp.where(flat, 0, fitness.max() - best))
 
 
 def _below(uniform: Array, limit: int) -> Array:

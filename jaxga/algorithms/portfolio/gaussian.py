@@ -15,6 +15,7 @@ from jax import Array
 from jaxga import _random
 from jaxga._xla import matmul, take_rows
 from jaxga.algorithms.convergence import gene_resolution
+from jaxga.algorithms.portfolio.schedule import MOST_DOUBLINGS
 from jaxga.spaces import Space
 from jaxga.spaces._base import along, reciprocal
 
@@ -23,6 +24,7 @@ _MARGIN = 0.005
 _WIDEST = 0.4
 # Rank-μ learning is this much faster than CMA-ES's default, which is set for smaller batches.
 _HASTE = 1.3
+_LARGEST_FUSED = 3000
 
 
 class Gaussian(NamedTuple):
@@ -31,57 +33,53 @@ class Gaussian(NamedTuple):
     mean: Array
     factor: Array
     path: Array
-    rates: Array  # As `_rates` lists them.
-    batches: Array  # In a generation.
-    pending: Array  # Batches until this generation ends.
-    drift: Array  # The weighted sum of this generation's z.
-    stretch: Array  # The weighted sum of its (factor @ z) zᵀ.
-    z: Array  # The batch that awaits its ranks.
-    steps: Array  # factor @ z for that batch.
+    drift: Array  # The weighted mean of this generation's z.
+    stretch: Array  # The weighted mean of its (factor @ z) zᵀ.
 
 
-def begin(space: Space, size: int, mean: Array, scale: Array, batches: Array) -> Gaussian:
-    """Starts at `mean`, with a deviation of `scale` box widths and batches of `size`."""
+class Draw(NamedTuple):
+    """The batch that awaits its ranks."""
+
+    z: Array
+    steps: Array  # factor @ z
+
+
+def begin(space: Space, mean: Array, scale: Array) -> Gaussian:
+    """Starts at `mean`, with a deviation of `scale` box widths."""
     dim, dtype = space.dim, space.dtype
-    deviation = scale * space.width * reciprocal(_range(space))
+    factor = jnp.eye(dim, dtype=dtype) * (scale * space.width * reciprocal(_range(space)))[None]
     return Gaussian(
-        mean=mean,
-        factor=jnp.eye(dim, dtype=dtype) * deviation[None],
-        path=jnp.zeros(dim, dtype),
-        rates=_rates(dim, size, batches.astype(dtype)),
-        batches=batches,
-        pending=batches,
-        drift=jnp.zeros(dim, dtype),
-        stretch=jnp.zeros((dim, dim), dtype),
-        z=jnp.zeros((size, dim), dtype),
-        steps=jnp.zeros((size, dim), dtype),
+        mean, factor, jnp.zeros_like(mean), jnp.zeros_like(mean), jnp.zeros_like(factor)
     )
 
 
-def propose(space: Space, key: Array, state: Gaussian) -> tuple[Array, Gaussian]:
+def propose(space: Space, key: Array, state: Gaussian, size: int) -> tuple[Array, Draw]:
     """Draws a batch of genes in range."""
-    z = _random.normal(key, state.z.shape, space.dtype)
-    steps = matmul(z, state.factor.T)
+    z = _random.normal(key, (size, space.dim), space.dtype)
+    steps = _product(z, state.factor.T)
     genes, _ = _reflect(space, state.mean[None] + steps * _range(space)[None])
-    return space.repair(_ease(space, genes)), state._replace(z=z, steps=steps)
+    return space.repair(_ease(space, genes)), Draw(z, steps)
 
 
-def update(space: Space, state: Gaussian, ranks: Array) -> Gaussian:
-    """Learns from the ranks of the last batch, and moves if that ends a generation."""
-    dim, z = space.dim, state.z
-    forget, gain, damping, rank_one, rank_mu, negative = state.rates
-    raised, lowered = (take_rows(jnp.asarray(w, z.dtype), ranks) for w in _weights(len(z)))
+def update(
+    space: Space, state: Gaussian, draw: Draw, ranks: Array, doublings: Array, step: Array
+) -> Gaussian:
+    """Learns from a batch's ranks. Generations have 2**doublings batches, from `step` 0 on."""
+    dim, (z, steps) = space.dim, draw
+    rates = take_rows(jnp.asarray(_rates(dim, len(z)), z.dtype), doublings)
+    share, forget, gain, damping, rank_one, rank_mu, negative = rates
+    raised, lowered = take_rows(jnp.asarray(_weights(len(z)), z.dtype), ranks).T
     # Long steps would otherwise take away more variance than there is.
     lowered *= negative * dim / jnp.maximum(jnp.sum(z * z, axis=1), 1e-6)
-    drift = state.drift + jnp.sum(raised[:, None] * z, axis=0)
-    stretch = state.stretch + matmul((state.steps * (raised - lowered)[:, None]).T, z)
+    drift = state.drift + share * jnp.sum(raised[:, None] * z, axis=0)
+    stretch = state.stretch + _product(steps.T * (share * (raised - lowered))[None], z)
 
-    share = 1 / state.batches.astype(z.dtype)
-    path = (1 - forget) * state.path + gain * share * drift
-    move, heading = (jnp.sum(state.factor * v[None], axis=1) for v in (share * drift, path))
+    path = (1 - forget) * state.path + gain * drift
+    move, heading = jnp.sum(state.factor[None] * jnp.stack([drift, path])[:, None], axis=2)
     kept = 1 - (rank_one + rank_mu * (1 - negative)) / 2
-    learnt = rank_one * heading[:, None] * path[None] + rank_mu * share * stretch
-    factor = kept * state.factor + learnt / 2
+    factor = (
+        kept * state.factor + (rank_one * heading[:, None] * path[None] + rank_mu * stretch) / 2
+    )
     expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
     growth = jnp.exp(jnp.minimum(damping * (jnp.sqrt(jnp.sum(path**2)) / expected - 1), 1))
     growth = jnp.minimum(growth, _WIDEST / _deviation(factor))
@@ -91,12 +89,11 @@ def update(space: Space, state: Gaussian, ranks: Array) -> Gaussian:
     if space.glued is not False:
         mean = jnp.where(space.glued, space.repair(mean), mean)
 
-    ended = state.pending == 1
-    return state._replace(
+    ended = (step + 1) & ((1 << doublings) - 1) == 0
+    return Gaussian(
         mean=jnp.where(ended, mean, state.mean),
         factor=jnp.where(ended, factor, state.factor),
         path=jnp.where(ended, path, state.path),
-        pending=jnp.where(ended, state.batches, state.pending - 1),
         drift=jnp.where(ended, 0, drift),
         stretch=jnp.where(ended, 0, stretch),
     )
@@ -111,6 +108,13 @@ def collapsed(space: Space, state: Gaussian) -> Array:
     return everywhere | jnp.any(vanishing)
 
 
+def _product(a: Array, b: Array) -> Array:
+    """Multiplies matrices. For small ones a fused loop beats the call of a library routine."""
+    if a.size * b.shape[1] > _LARGEST_FUSED:
+        return matmul(a, b)
+    return jnp.sum(a[:, :, None] * b[None], axis=1)
+
+
 def _deviation(factor: Array) -> Array:
     return jnp.sqrt(jnp.sum(factor * factor, axis=1))
 
@@ -120,25 +124,25 @@ def _range(space: Space) -> Array:
     return upper - lower
 
 
-def _weights(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The weights of the better half and of the worse half by rank. Each set sums to 1."""
+def _weights(size: int) -> np.ndarray:
+    """A row a rank: its weight in the better half, and in the worse. Each column sums to 1."""
     weights = np.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
-    raised, lowered = np.maximum(weights, 0), np.maximum(-weights, 0)
-    return raised / raised.sum(), lowered / lowered.sum()
+    halves = np.maximum(np.stack([weights, -weights], axis=1), 0)
+    return halves / halves.sum(axis=0)
 
 
-def _rates(dim: int, size: int, batches: Array) -> Array:
-    """CMA-ES's learning rates, for the selection mass of a whole generation."""
-    mass = batches / float(np.sum(_weights(size)[0] ** 2))
+def _rates(dim: int, size: int) -> np.ndarray:
+    """CMA-ES's learning rates for a whole generation, with a row for each count of doublings."""
+    batches = 2.0 ** np.arange(MOST_DOUBLINGS + 1)
+    mass = batches / np.sum(_weights(size)[:, 0] ** 2)
     forget = (mass + 2) / (dim + mass + 5)
-    gain = jnp.sqrt(forget * (2 - forget) * mass)
-    damping = forget / (1 + forget + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (dim + 1)) - 1))
+    gain = np.sqrt(forget * (2 - forget) * mass)
+    damping = forget / (1 + forget + 2 * np.maximum(0, np.sqrt((mass - 1) / (dim + 1)) - 1))
     rank_one = 2 / ((dim + 1.3) ** 2 + mass)
-    rank_mu = jnp.minimum(
-        1 - rank_one, 2 * _HASTE * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass)
-    )
-    negative = jnp.minimum(1 + rank_one / rank_mu, (1 - rank_one - rank_mu) / (dim * rank_mu))
-    return jnp.stack([forget, gain, damping, rank_one, rank_mu, negative])
+    rank_mu = 2 * _HASTE * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass)
+    rank_mu = np.minimum(rank_mu, 1 - rank_one)
+    negative = np.minimum(1 + rank_one / rank_mu, (1 - rank_one - rank_mu) / (dim * rank_mu))
+    return np.stack([1 / batches, forget, gain, damping, rank_one, rank_mu, negative], axis=1)
 
 
 def _reflect(space: Space, values: Array) -> tuple[Array, Array]:

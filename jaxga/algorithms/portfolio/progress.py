@@ -31,6 +31,14 @@ class Window(NamedTuple):
         return Window(jnp.minimum(self.best, other.best), jnp.minimum(self.level, other.level))
 
 
+class Outcome(NamedTuple):
+    """Whether a run has converged, its best value, and how much that value was still changing."""
+
+    converged: Array
+    value: Array
+    change: Array
+
+
 class Run(NamedTuple):
     """What the windows of one run have shown."""
 
@@ -69,8 +77,9 @@ class Agreement(NamedTuple):
     def empty(cls, kinds: int, dtype: Any) -> "Agreement":
         return cls(jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype), jnp.zeros(kinds, np.int32))
 
-    def after(self, converged: Array, value: Array, change: Array, vote: Array) -> "Agreement":
+    def after(self, outcome: Outcome, vote: Array) -> "Agreement":
         """Hears from a run. `vote` marks its kind, or nothing if the run was not independent."""
+        converged, value, change = outcome
         own = _DOUBT * (change + value_resolution(value))
         tolerance = jnp.maximum(own, self.tolerance)
         heard = converged & jnp.isfinite(own)

@@ -23,7 +23,12 @@ _REVISIT_SCALE = 0.05
 _LOCAL_SCALES = (0.002, 0.03)
 _GOLDEN_RATIO = 0.6180339887498949
 # After the first, WIDE runs cycle through generations of 4, 8, … 64 batches.
-_WIDE_SIZES = 5
+MOST_DOUBLINGS = 6
+
+
+def turn_length(dim: int) -> int:
+    """The steps in one turn of DIFFERENTIAL."""
+    return 20 + 10 * dim
 
 
 class Schedule(NamedTuple):
@@ -57,12 +62,11 @@ class Schedule(NamedTuple):
         return (self.active == WIDE) & (self.runs[WIDE] & 1 == 1)
 
     @property
-    def batches(self) -> Array:
-        """The batches in a generation of this Gaussian run."""
+    def doublings(self) -> Array:
+        """A generation of this Gaussian run has 2**doublings batches."""
         runs = self.runs[WIDE]
-        return jnp.where(
-            (self.kind == WIDE) & (runs > 0), 4 << lax.rem(runs - 1, np.int32(_WIDE_SIZES)), 1
-        )
+        cycled = 2 + lax.rem(runs - 1, np.int32(MOST_DOUBLINGS - 1))
+        return jnp.where((self.kind == WIDE) & (runs > 0), cycled, 0)
 
     @property
     def scale(self) -> Array:
@@ -75,8 +79,10 @@ class Schedule(NamedTuple):
             self.kind == LOCAL, local, jnp.where(self.revisits, _REVISIT_SCALE, _WIDE_SCALE)
         )
 
-    def after(self, steps: Array, ended: Array, improved: Array, gaining: Array, dim: int, turn: int) -> "Schedule":
-        """Books a window, or a DIFFERENTIAL `turn`, and picks what follows."""
+    def after(
+        self, steps: Array, ended: Array, improved: Array, gaining: Array, dim: int
+    ) -> "Schedule":
+        """Books a window of `steps`, and picks what follows."""
         dtype, mask = self.spent.dtype, self.active_mask
         spent = self.spent + jnp.where(mask, steps.astype(dtype), 0)
         leader = jnp.where(improved & (self.runs[WIDE] > 0), self.active, self.leader)
@@ -90,8 +96,12 @@ class Schedule(NamedTuple):
 
         usual, leading, rising = _DIFFERENTIAL_SHARES
         gaining = jnp.where(self.detour, gaining, self.gaining & ~improved)
-        share = jnp.where(gaining, rising, jnp.where(leader == DIFFERENTIAL, leading, usual)).astype(dtype)
+        share = jnp.where(
+            gaining, rising, jnp.where(leader == DIFFERENTIAL, leading, usual)
+        ).astype(dtype)
         owed = share * spent.sum() - spent[DIFFERENTIAL]
         # A run in full flow is interrupted only for a whole turn's debt.
-        detour = owed > jnp.where(ended | self.detour, 0, turn).astype(dtype)
-        return Schedule(spent, self.runs + (mask & ended).astype(np.int32), kind, leader, detour, gaining)
+        detour = owed > jnp.where(ended | self.detour, 0, turn_length(dim)).astype(dtype)
+        return Schedule(
+            spent, self.runs + (mask & ended).astype(np.int32), kind, leader, detour, gaining
+        )

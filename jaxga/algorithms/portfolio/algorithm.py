@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +65,7 @@ class Portfolio(Algorithm, static=("batch",)):
     """
 
     batch: int
+    trials_diverge: ClassVar[bool] = True
 
     def __init__(self, space: Space, *, batch_size: int | None = None) -> None:
         super().__init__(space)

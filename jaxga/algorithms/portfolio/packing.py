@@ -31,9 +31,12 @@ def unpack(packed: Array, like: T) -> T:
     """Undoes `pack` along the last axis, for leaves with the shapes and dtypes of `like`."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
-    return structure.unflatten(
-        packed[..., end - leaf.size : end]
-        .reshape(packed.shape[:-1] + leaf.shape)
-        .astype(leaf.dtype)
-        for leaf, end in zip(leaves, ends, strict=True)
+    return jax.tree.unflatten(
+        structure,
+        [
+            packed[..., end - leaf.size : end]
+            .reshape(packed.shape[:-1] + leaf.shape)
+            .astype(leaf.dtype)
+            for leaf, end in zip(leaves, ends, strict=True)
+        ],
     )

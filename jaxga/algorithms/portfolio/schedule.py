@@ -87,7 +87,7 @@ class Schedule(NamedTuple):
         spent = self.spent + jnp.where(mask, steps.astype(dtype), 0)
         leader = jnp.where(improved & (self.runs[WIDE] > 0), self.active, self.leader)
 
-        bonus = jnp.where(lax.iota(np.int32, DIFFERENTIAL) == leader, _LEADER_BONUS, 1).astype(
+        bonus = jnp.where(lax.iota(np.int32, len(_SHARES)) == leader, _LEADER_BONUS, 1).astype(
             dtype
         )
         delay = jnp.asarray([0, 0, _ENSEMBLE_DELAY * dim], dtype)

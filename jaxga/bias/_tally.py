@@ -32,6 +32,7 @@ class Tally:
         self.start, self.end = np.asarray(space.edges, float)[:, None]
         self.lower, self.upper = np.asarray([space.lower, space.upper])
         self.free = (self.first < self.last)[0]
+        self.smooth = self.free & (self.step[0] == 0)
         if not self.free.any():
             raise ValueError("every variable of the space is pinned, so none can be biased")
         self.counts = np.zeros((GROUPS, space.dim, self.bins))
@@ -43,15 +44,15 @@ class Tally:
     def add(self, points: Any, in_strip: Any = False) -> None:
         """Counts (samples, dim) points that are independent of all those added before."""
         points = self._checked(points)
-        dim, smooth = len(self.free), self.free & (self.step[0] == 0)
+        dim = len(self.free)
         kept = self.free & ~np.broadcast_to(in_strip, points.shape)
         positions = self._positions(points)[kept]
         cells = np.nonzero(kept)[1] * self.bins + _bin(positions, self.bins)
         counts = np.bincount(cells, minlength=dim * self.bins)
         self.counts[self.groups % GROUPS] += counts.reshape(dim, self.bins)
         self.zones += np.bincount(_bin(positions, _ZONES), minlength=_ZONES)
-        self.on_bounds += np.count_nonzero(
-            smooth & ((points <= self.first) | (points >= self.last))
+        self.on_bounds += int(
+            np.sum(self.smooth & ((points <= self.first) | (points >= self.last)))
         )
         self.groups += 1
         self.samples += len(points)
@@ -62,7 +63,7 @@ class Tally:
         residuals = counts - counts.mean(axis=2, keepdims=True)
         pooled = counts.sum(axis=1)
         expected = pooled.mean(axis=1, keepdims=True)
-        smooth = np.count_nonzero(self.free & (self.step[0] == 0))
+        coordinates = int(self.smooth.sum()) * self.samples
         with np.errstate(divide="ignore", invalid="ignore"):
             density = pooled.sum(axis=0) / expected.sum()
             scatter = np.std(pooled - expected * density, axis=0, ddof=1)
@@ -70,7 +71,7 @@ class Tally:
                 density=density,
                 stderr=scatter * np.sqrt(len(counts)) / expected.sum(),
                 edge_to_center=float(self.zones[[0, -1]].sum() / self.zones[[9, 10]].sum()),
-                on_boundary=float(self.on_bounds / max(smooth * self.samples, 1)),
+                on_boundary=self.on_bounds / max(coordinates, 1),
                 p_value=p_value(residuals.reshape(len(counts), -1)),
                 samples=self.samples,
             )

@@ -1,5 +1,6 @@
 """Crossovers that draw each gene near one parent's, in proportion to the parents' gap."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array
 
 from jaxga import _checks, _random
 from jaxga._random import Shape
+from jaxga._xla import materialize
 from jaxga.crossover._base import Crossover, Frame, opposite_pair
 
 
@@ -43,18 +45,22 @@ class SBX(Crossover, static=("bounded",)):
 
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
         power = jnp.asarray(self.eta, parents.dtype) + 1
-        side, u = _coin_and_uniform(key, shape, parents.dtype)
+        side, u = _coin_and_uniform(key, (math.prod(shape),), parents.dtype)
         centre, half = (parents[0] + parents[1]) / 2, jnp.abs(parents[1] - parents[0]) / 2
         if not self.bounded:
-            return opposite_pair(centre, side * half * _spread(u, power))
+            return opposite_pair(
+                centre, half * materialize(side * _spread(u, power)).reshape(shape)
+            )
 
         def offset(room: Array) -> Array:
-            past_wall = jnp.where(room > half, jnp.exp(power * jnp.log(half / room)), 1) / 2
-            return half * _spread(u * (1 - past_wall), power)
+            closeness = jnp.broadcast_to(jnp.where(room > half, half / room, 1), shape)
+            past_wall = jnp.exp(power * jnp.log(materialize(closeness).ravel())) / 2
+            return half * materialize(_spread(u * (1 - past_wall), power)).reshape(shape)
 
         low = jnp.maximum(centre - offset(centre - frame.lower), frame.lower)
         high = jnp.minimum(centre + offset(frame.upper - centre), frame.upper)
-        return jnp.stack([jnp.where(side < 0, low, high), jnp.where(side < 0, high, low)])
+        low_first = side.reshape(shape) < 0
+        return jnp.stack([jnp.where(low_first, low, high), jnp.where(low_first, high, low)])
 
 
 def _spread(u: Array, power: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxga import _checks, _random
+from jaxga._xla import materialize
 from jaxga.mutation._base import Context, Mutation
 from jaxga.mutation._schedule import Rate, as_rate, rate_at
 
@@ -20,16 +21,26 @@ class _Genewise(Mutation):
         self.rate = None if rate is None else as_rate(rate)
 
     def __call__(self, key: Array, genes: Array, context: Context) -> Array:
+        rate = rate_at(1 / genes.shape[-1] if self.rate is None else self.rate, context.generation)
         # One draw serves twice: given that it is below the rate, it is uniform below the rate.
-        ticket = (_random.bits(key, genes.shape) >> 1).astype(np.int32).astype(genes.dtype) + 0.5
-        u = ticket / (self._rate(genes, context).astype(genes.dtype) * 2.0**31)
-        return jnp.where(u < 1, self._moved(genes, jnp.minimum(u, 1), context), genes)
+        ticket = (_random.bits(key, (genes.size,)) >> 1).astype(np.int32).astype(genes.dtype) + 0.5
+        u = ticket / (rate.astype(genes.dtype) * 2.0**31)
+        below_one = jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)
+        step = materialize(self._quantile(below_one, context)).reshape(genes.shape)
+        return jnp.where(u.reshape(genes.shape) < 1, self._moved(genes, step, context), genes)
 
-    def _rate(self, genes: Array, context: Context) -> Array:
-        return rate_at(1 / genes.shape[-1] if self.rate is None else self.rate, context.generation)
+    def _quantile(self, u: Array, context: Context) -> Array:
+        """Maps flat uniforms to steps. Apart from `_moved`, it is one long vectorised loop."""
+        return u
 
-    def _moved(self, genes: Array, u: Array, context: Context) -> Array:
+    def _moved(self, genes: Array, step: Array, context: Context) -> Array:
         raise NotImplementedError
+
+
+def _two_sided(u: Array, power: Array) -> Array:
+    """Maps a uniform to ±(1 − r^power), for a fair sign and a uniform r."""
+    size = 1 - jnp.exp(power * jnp.log(2 * jnp.minimum(u, 1 - u)))
+    return jnp.where(u < 0.5, -size, size)
 
 
 class Random(_Genewise):
@@ -42,8 +53,8 @@ class Random(_Genewise):
     >>> algo = jaxga.GA(jaxga.spaces.Bounded([0, 0], [1, 1]), mutation=jaxga.mutation.Random())
     """
 
-    def _moved(self, genes: Array, u: Array, context: Context) -> Array:
-        return context.lower + u * (context.upper - context.lower)
+    def _moved(self, genes: Array, step: Array, context: Context) -> Array:
+        return context.lower + step * (context.upper - context.lower)
 
 
 class Boundary(_Genewise):
@@ -59,8 +70,8 @@ class Boundary(_Genewise):
     [1.0, 5.0]
     """
 
-    def _moved(self, genes: Array, u: Array, context: Context) -> Array:
-        return jnp.where(u < 0.5, *context.edges)
+    def _moved(self, genes: Array, step: Array, context: Context) -> Array:
+        return jnp.where(step < 0.5, *context.edges)
 
 
 class LocalUniform(_Genewise):
@@ -81,8 +92,8 @@ class LocalUniform(_Genewise):
         super().__init__(rate=rate)
         self.delta = _checks.number("delta", delta, 0)
 
-    def _moved(self, genes: Array, u: Array, context: Context) -> Array:
-        return genes + (u - 0.5) * jnp.asarray(self.delta, genes.dtype) * context.width
+    def _moved(self, genes: Array, step: Array, context: Context) -> Array:
+        return genes + (step - 0.5) * jnp.asarray(self.delta, genes.dtype) * context.width
 
 
 class NonUniform(_Genewise):
@@ -108,14 +119,15 @@ class NonUniform(_Genewise):
         self.generations = _checks.number("generations", generations, 1)
         self.b = _checks.number("b", b, 0)
 
-    def _moved(self, genes: Array, u: Array, context: Context) -> Array:
+    def _quantile(self, u: Array, context: Context) -> Array:
         now, last, b = (
-            jnp.asarray(value, genes.dtype)
-            for value in (context.generation, self.generations, self.b)
+            jnp.asarray(value, u.dtype) for value in (context.generation, self.generations, self.b)
         )
         power = jnp.where(now < last, (jnp.maximum(last - now, 0) / last) ** b, 0)
-        share = -jnp.expm1(power * jnp.log(2 * jnp.where(u < 0.5, u, 1 - u)))
-        return genes + share * (jnp.where(u < 0.5, context.lower, context.upper) - genes)
+        return _two_sided(u, power)
+
+    def _moved(self, genes: Array, step: Array, context: Context) -> Array:
+        return genes + step * jnp.where(step < 0, genes - context.lower, context.upper - genes)
 
 
 class Polynomial(_Genewise):
@@ -136,10 +148,11 @@ class Polynomial(_Genewise):
         super().__init__(rate=rate)
         self.eta = _checks.number("eta", eta, 0)
 
-    def _moved(self, genes: Array, u: Array, context: Context) -> Array:
-        power = jnp.asarray(self.eta, genes.dtype) + 1
-        size = 1 - jnp.exp(jnp.log(2 * jnp.minimum(u, 1 - u)) / power)
-        return genes + jnp.where(u < 0.5, -size, size) * context.width
+    def _quantile(self, u: Array, context: Context) -> Array:
+        return _two_sided(u, 1 / (jnp.asarray(self.eta, u.dtype) + 1))
+
+    def _moved(self, genes: Array, step: Array, context: Context) -> Array:
+        return genes + step * context.width
 
 
 class Gaussian(_Genewise):
@@ -160,6 +173,8 @@ class Gaussian(_Genewise):
         super().__init__(rate=rate)
         self.sigma = _checks.number("sigma", sigma, 0)
 
-    def _moved(self, genes: Array, u: Array, context: Context) -> Array:
-        noise = _random.normal_quantile(u.astype(np.float32)).astype(genes.dtype)
-        return genes + noise * jnp.asarray(self.sigma, genes.dtype) * context.width
+    def _quantile(self, u: Array, context: Context) -> Array:
+        return _random.normal_quantile(u.astype(np.float32)).astype(u.dtype)
+
+    def _moved(self, genes: Array, step: Array, context: Context) -> Array:
+        return genes + step * jnp.asarray(self.sigma, genes.dtype) * context.width

@@ -9,7 +9,7 @@ def history_of(result: Any) -> Any:
     """Finds the history in a result, or accepts one."""
     trials = getattr(result, "trials", None)
     source = trials if hasattr(trials, "history") else result
-    history = getattr(source, "history", source)
+    history: Any = getattr(source, "history", source)
     if not (hasattr(history, "nfev") and np.ndim(history.nfev) > 0):
         raise TypeError(
             "result must come from jaxga.run, run_trials or minimize, or be the history of one, "

@@ -38,7 +38,8 @@ def population(
 
     Args:
         members: A `State`, or genes or points of shape (..., 2).
-        f: The objective. If JAX cannot trace it, it is called point by point.
+        f: The objective. If JAX cannot trace it, it is called point by point. Where it is not
+            finite, the box is hatched.
         space: A space of two variables, which decodes the genes.
         resolution: f is evaluated on a square grid with this many points a side.
         colorbar: Whether to draw the scale of f.
@@ -120,6 +121,8 @@ def _contours(f: Objective, space: Space, resolution: int, colorbar: bool, ax: A
     grid = _points(np.stack(np.meshgrid(x, y), axis=-1), space)
     values = np.ma.masked_invalid(_values(f, grid.reshape(-1, 2)).reshape(len(y), len(x)))
     ax = _style.axes(ax)
+    if values.count() < values.size:  # Left blank, it would pass for the lightest shade.
+        ax.patch.set(hatch="xx", hatchcolor="0.6")
     if values.count() and values.min() < values.max():
         levels = np.unique(np.quantile(values.compressed(), _AREAS))
         norm = BoundaryNorm(levels, _GREYS.N)

@@ -84,6 +84,10 @@ def test_grids_and_pinned_variables():
     assert report.edge_to_center == pytest.approx(0.5, abs=0.04)
 
 
+def test_mates_half_a_period_apart_on_a_glued_grid_favour_no_side():
+    assert not bias.of_crossover(Box(), Quotient([0], [3], integrality=True)).biased
+
+
 def test_an_algorithm_is_flagged_on_a_box_and_passes_when_glued():
     def report(space, landscape):
         algo = jaxga.MGG(space, population_size=20, children=6, crossover=Box())

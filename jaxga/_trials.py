@@ -131,7 +131,8 @@ def chunks(
     algo = job.algo
     lanes = len(trials.status) // mesh.size
     if mesh.devices.flat[0].platform == "cpu":
-        most = max(1, _GENES_IN_CPU_CACHE // (algo.batch_size * algo.space.dim))
+        genes = algo.batch_size * algo.space.dim
+        most = 1 if algo.trials_diverge else max(1, _GENES_IN_CPU_CACHE // genes)
         lanes = math.ceil(lanes / math.ceil(lanes / most))
     limit = np.iinfo(trials.state.nit.dtype).max if until is None else until
     steps, running = 8, 1

@@ -1,6 +1,6 @@
 """The protocol that every algorithm follows, and the bookkeeping that they share."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -89,6 +89,9 @@ class Algorithm(Frozen):
     >>> int(state.nfev), bool(state.best_fitness < 0.01)
     (5000, True)
     """
+
+    # Whether trials take different branches, so that a CPU does best to step them one at a time.
+    trials_diverge: ClassVar[bool] = False
 
     space: Space
 

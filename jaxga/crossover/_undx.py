@@ -1,6 +1,7 @@
 """Unimodal normal distribution crossover."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from jaxga import _checks, _random
 from jaxga._random import Shape
-from jaxga._xla import matmul
+from jaxga._xla import in_turn_on_cpu, matmul
 from jaxga.crossover._base import Crossover, Frame, opposite_pair
 
 
@@ -55,9 +56,10 @@ class UNDX(Crossover, static=("basis",)):
         height = third - _dot(third, axis) * axis
         beta = jnp.asarray(self.beta, dtype) / math.sqrt(shape[-1])
         across = beta * jnp.sqrt(_dot(height, height))
-        # Identical parents define no line, so no direction is special.
+        # Identical parents define no line: the spread is even, and any axis will do.
         along = jnp.where(length > 0, jnp.asarray(self.alpha, dtype) * length, across)
         first = lax.broadcasted_iota(jnp.int32, axis.shape, axis.ndim - 1) == 0
+        axis = jnp.where(length > 0, axis, first.astype(dtype))
         steps = jnp.where(first, along, across) * _random.normal(key, shape, dtype)
         rotate = _reflect if self.basis == "householder" else _multiply_by_q
         return opposite_pair(
@@ -77,7 +79,8 @@ def _reflect(axis: Array, first: Array, steps: Array) -> Array:
 
 
 def _multiply_by_q(axis: Array, first: Array, steps: Array) -> Array:
-    q, r = jnp.linalg.qr(axis[..., None], mode="complete")
+    complete_qr = partial(in_turn_on_cpu, lambda a: tuple(jnp.linalg.qr(a, mode="complete")))
+    q, r = jnp.vectorize(complete_qr, signature="(n,k)->(n,n),(n,k)")(axis[..., None])
     # QR skips the reflection for an axis that is already in place; give it the usual sign.
     skipped = (r[..., 0, :] * axis[..., :1] > 0) & first
     return matmul(q, jnp.where(skipped, -steps, steps)[..., None])[..., 0]

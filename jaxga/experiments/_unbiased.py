@@ -34,7 +34,7 @@ class Function(NamedTuple):
     on_boundary: bool
 
 
-def _sphere_or_rastrigin(rugged: Array, x: Array) -> Array:
+def _sphere_or_rastrigin(rugged: Any, x: Array) -> Array:
     return lax.cond(jnp.asarray(rugged)[0], problems.rastrigin.terms, problems.sphere.terms, x)
 
 
@@ -105,7 +105,7 @@ def evaluations_to_solve(task: Any, function: Function, algo: jaxga.CHC) -> tupl
     return result.candidates - POPULATION, result.success
 
 
-def _best_member_solves(window: Array, state: jaxga.State) -> Array:
+def _best_member_solves(window: Any, state: jaxga.State) -> Array:
     upper, period, low, high = jnp.asarray(window)
     best = state.population[jnp.argmin(state.fitness)]
     best = jnp.where(best > upper, best - period, best)  # The strip ends at the lower bound.

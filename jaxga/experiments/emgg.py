@@ -99,9 +99,9 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
         rows.append([cell.problem, cell.method, solved, millions, str(rank), str(cell.published)])
     matches = sum(_solves(cell) == (cell.published != _FAILED) for cell in cells)
     notes = [
-        f"{matches} of {len(cells)} cells match the paper on solved or failed, by a majority of trials.",
+        f"{matches} of {len(cells)} cells match the paper on solved or failed, by majority.",
         "Ranks are by mean evaluations, among the methods run here.",
-        "Fitted: strays are clipped; success is f ≤ 1e-6; the budget is 12M (mixed Rosenbrock 20M).",
+        "Fitted: strays are clipped; success is f ≤ 1e-6; budget 12M (mixed Rosenbrock 20M).",
     ]
     header = ["problem", "method", "solved", "evaluations (M)", "rank", "published"]
     return [Table("Figure 5: rank in speed to the optimum", header, rows, notes, labels=2)]

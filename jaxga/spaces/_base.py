@@ -117,7 +117,10 @@ class Space(Frozen):
             return genes
         period = along(self._period, genes)
         gap = genes - anchor
-        return genes - jnp.where(gap > period / 2, period, jnp.where(gap < -period / 2, -period, 0))
+        # A tie always goes the same way round, or an even grid would shun its seam.
+        return genes - jnp.where(
+            gap >= period / 2, period, jnp.where(gap < -period / 2, -period, 0)
+        )
 
     def distance(self, a: ArrayLike, b: ArrayLike) -> Array:
         """Returns the Euclidean distance between genes, through a seam where that is shorter."""

@@ -143,6 +143,10 @@ def _round_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
         return low, high
     inner_low = np.where(low < lower, np.nextafter(low, dtype.type(np.inf)), low)
     inner_high = np.where(high > upper, np.nextafter(high, dtype.type(-np.inf)), high)
+    # XLA reads subnormal numbers as 0, which would put a bound of 1e-50 outside the box.
+    tiny = np.finfo(dtype).tiny
+    inner_low = np.where(abs(inner_low) < tiny, tiny * (lower > 0), inner_low).astype(dtype)
+    inner_high = np.where(abs(inner_high) < tiny, 0 - tiny * (upper < 0), inner_high).astype(dtype)
     # No float32 lies inside a box such as (0.1, 0.1): the nearest has to do.
     empty = inner_low > inner_high
     return np.where(empty, low, inner_low), np.where(empty, low, inner_high)

@@ -97,11 +97,11 @@ class Experiment:
             status = _INTERRUPTED
             print(f"Stopped with {len(ordered(chosen))} of {len(chosen)} cells.", file=sys.stderr)
         if ordered(chosen):
-            for table in self.tables(ordered(chosen), settings):
-                table.show()
             save()
             if args.out and jax.process_index() == 0:
                 self._report(args.out, command, settings, ordered(self._all_cells()), not status)
+            for table in self.tables(ordered(chosen), settings):
+                table.show()
         return status
 
     def _all_cells(self) -> list[tuple[str, str]]:

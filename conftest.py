@@ -1,7 +1,37 @@
-"""Settings for the whole test run, docstring examples included."""
+"""Settings and fixtures for the whole test run, docstring examples included."""
 
 import os
 
 # Tests spend their time compiling, not running, and LLVM's optimiser is half of that.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis
+import jax
+import pytest
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def compiles():
+    """A list that gains an entry for every XLA compile during the test."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Each compiled kernel holds memory maps, and Linux gives a process only 65,530."""
+    yield
+    jax.clear_caches()

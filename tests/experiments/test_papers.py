@@ -1,0 +1,41 @@
+"""Cheap cells of three published tables, run through their commands."""
+
+import pytest
+
+from jaxga.experiments import emgg, table3, tsc
+from jaxga.experiments._harness import storage
+
+
+def run(module, tmp_path, flags):
+    experiment = module.EXPERIMENT
+    assert experiment.run([*flags.split(), "--out", str(tmp_path)]) == 0
+    return {cell.method: cell for cell in storage.load(tmp_path / f"{experiment.name}.json")[1]}
+
+
+def test_table3_reproduces_f3_and_the_repair_rule_matters(tmp_path, capsys):
+    cells = run(table3, tmp_path, "--problem f3")
+    assert len(cells) == 4
+    for cell in cells.values():
+        assert cell.successes == 30
+        assert abs(cell.mean - cell.published) < 0.1 * cell.published + 3 * cell.stderr
+    assert "Repair rule: paper" in capsys.readouterr().out
+    discarding = run(table3, tmp_path, "--problem f3 --method box --repair discard --trials 30")
+    assert discarding["box"].mean > 2 * cells["box"].mean
+
+
+def test_the_torus_finds_an_optimum_near_the_corner_and_the_box_does_not(tmp_path):
+    cells = run(tsc, tmp_path, "--problem rastrigin-6+4.5 --method tsc --method noext --trials 4")
+    assert (cells["tsc"].successes, cells["noext"].successes) == (4, 0)
+    assert (tmp_path / "tsc-flat-sampling.png").stat().st_size > 10_000
+
+
+def test_tsc_has_the_papers_204_cells():
+    assert len(tsc.EXPERIMENT.problems) * len(tsc.EXPERIMENT.methods) == 204
+
+
+def test_emgg_solves_discrete_rastrigin_at_the_expected_cost(tmp_path):
+    cell = run(emgg, tmp_path, "--problem rastrigin-discrete --method adaptive")["adaptive"]
+    assert cell.successes == 3
+    assert cell.mean == pytest.approx(85_000, rel=0.25)
+    assert cell.details["undx_probability"][0] == 0.1
+    assert (tmp_path / "emgg-probabilities.png").exists()

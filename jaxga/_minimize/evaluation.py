@@ -121,7 +121,7 @@ class Evaluator:
             batch.values[done], batch.called[done] = values[: len(done)], True
         if len(values) != len(rows):
             raise ValueError(
-                f"workers returned {len(values)} values for {len(rows)} points: it must work as map does"
+                f"workers must work as map does, but gave {len(values)} values for {len(rows)}"
             )
 
 

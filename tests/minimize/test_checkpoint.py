@@ -1,0 +1,167 @@
+"""Checkpoint files, and states through Orbax."""
+
+import functools
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxga
+
+VERSION_1 = Path(__file__).with_name("checkpoint-v1.npz")
+
+
+class Sweep(jaxga.Algorithm):
+    """Walks up the diagonal, two points a step. The stored version-1 file was made with it."""
+
+    batch_size = 2
+
+    def start(self, key):
+        return {"place": jnp.zeros((), self.space.dtype)}
+
+    def propose(self, key, search):
+        genes = (search["place"] + jnp.array([[0, 0], [1, 1]], self.space.dtype)) / 16
+        return genes, {"place": search["place"] + 2}
+
+    def update(self, key, search, genes, fitness):
+        return search
+
+
+def slope(x):
+    return -float(x.sum())
+
+
+def bowl(x):
+    return jnp.sum((x - 0.3) ** 2)
+
+
+sweep = functools.partial(
+    jaxga.minimize, bounds=[(0, 1)] * 2, method=Sweep, seed=0, max_evals=12, jit=False
+)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return Path(shutil.copy(VERSION_1, tmp_path / "run.npz"))
+
+
+def refused(path, message, f=slope, **settings):
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        sweep(f, checkpoint=path, **settings)
+    return path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_a_version_1_file_resumes(path):
+    points = []
+    result = sweep(lambda x: points.append(16 * x[0]) or slope(x), checkpoint=path)
+    # The file holds six calls. Its best point is evaluated again, to recognise f.
+    assert points == [5, 6, 7, 8, 9, 10, 11]
+    assert (result.nfev, result.history.nfev.tolist()) == (12, [2, 4, 6, 8, 10, 12])
+
+
+@pytest.mark.parametrize(
+    ("settings", "reason"),
+    [
+        ({"f": lambda x: float(x.sum())}, "other values"),
+        ({"bounds": [(0, 2)] * 2}, "space/upper differs"),
+        ({"bounds": [(0, 1)] * 3}, "space/lower differs"),
+        ({"step": 0.5}, "grid"),
+        ({"seed": 1}, "seed differs"),
+        ({"x0": [0, 0]}, "x0 differs"),
+        ({"trials": 2}, "trials is 1 there and 2 here"),
+        ({"maximize": True}, "maximize"),
+        ({"constraints": lambda x: -1.0}, "constraints"),
+        ({"boundary": "reflect"}, "'clip' there and 'reflect' here"),
+        ({"method": "auto"}, "method is 'Sweep' there"),
+    ],
+)
+def test_a_file_from_another_search_is_refused_and_untouched(path, settings, reason):
+    assert refused(path, f"another problem.*{reason}", **settings)
+
+
+def flip_a_bit(data):
+    at = data.index(np.float64(-10 / 16).tobytes())
+    return data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: b"", lambda data: data[:-40], lambda data: b"notes", flip_a_bit]
+)
+def test_a_damaged_file_is_refused_and_untouched(path, damage):
+    path.write_bytes(damage(path.read_bytes()))
+    assert refused(path, "damaged")
+
+
+def test_foreign_pickled_and_newer_files_are_refused_and_untouched(path):
+    with np.load(path) as stored:
+        arrays = dict(stored)
+    np.savez(path, weights=np.ones(3))
+    assert refused(path, "not a jaxga checkpoint")
+    np.savez(path, **arrays, extra=np.array([{}]))
+    assert refused(path, "not a jaxga checkpoint")
+    header = json.loads(arrays["header"].tobytes()) | {"format_version": 2}
+    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), "u1")})
+    assert refused(path, "upgrade jaxga")
+
+
+def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
+    def disk_is_full(file, **arrays):
+        file.write(b"half")
+        raise OSError("no space left")
+
+    monkeypatch.setattr(np, "savez", disk_is_full)
+    with pytest.raises(OSError, match="no space"):
+        sweep(slope, checkpoint=path)
+    assert path.read_bytes() == VERSION_1.read_bytes()
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_noisy_function_and_a_rerun_without_a_seed_resume(path):
+    rng = np.random.default_rng(0)
+    assert sweep(lambda x: rng.normal(), checkpoint=path, seed=None).history.fun[2] == -10 / 16
+
+
+def test_the_file_is_written_as_the_search_goes(tmp_path):
+    path = tmp_path / "new" / "folder" / "run"
+    assert sweep(slope, checkpoint=path, callback=lambda _: not path.exists()).success
+
+
+@pytest.mark.parametrize(
+    "settings", [{"trials": 2}, {"jit": False, "boundary": "extended", "trials": 2}]
+)
+def test_a_larger_budget_goes_on_as_an_unbroken_run_would(tmp_path, compiles, settings):
+    method = functools.partial(jaxga.MGG, population_size=20, children=10)
+    f = bowl if "jit" not in settings else lambda x: np.sum((x - 0.3) ** 2)
+    search = functools.partial(jaxga.minimize, f, [(0, 1)] * 2, method=method, seed=0, **settings)
+    resumed = functools.partial(search, checkpoint=tmp_path / "run.npz")
+    unbroken = search(max_evals=900).trials
+    resumed(max_evals=900, callback=lambda so_far: so_far.nfev > 100)
+    resumed(max_evals=900, target=0.05)
+    compiles.clear()
+    for trials in (resumed(max_evals=900).trials, resumed(max_evals=900).trials):
+        assert np.array_equal(trials.x, unbroken.x)
+        assert np.array_equal(trials.history.nfev, unbroken.history.nfev)
+    assert compiles == []
+    with pytest.raises(ValueError, match="other values"):
+        jaxga.minimize(lambda x: f(x) + 1, *search.args[1:], **resumed.keywords, max_evals=900)
+
+
+@pytest.mark.parametrize(
+    "build", [jaxga.Portfolio, lambda space: jaxga.Islands(jaxga.GA(space, population_size=8), 2)]
+)
+def test_a_state_round_trips_through_orbax(tmp_path, compiles, build):
+    orbax = pytest.importorskip("orbax.checkpoint")
+    algo, key = build(jaxga.spaces.Torus([0, 0], [1, 1])), jax.random.key(0)
+    state, _ = algo.step(key, algo.init(key), bowl)
+    expected, _ = algo.step(key, state, bowl)
+    with orbax.StandardCheckpointer() as store:
+        store.save(tmp_path / "state", state)
+        store.wait_until_finished()
+        loaded = store.restore(tmp_path / "state", algo.init(key))
+    actual, _ = algo.step(key, loaded, bowl)
+    assert jax.tree.all(jax.tree.map(np.array_equal, actual, expected))

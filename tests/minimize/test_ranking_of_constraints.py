@@ -1,0 +1,60 @@
+"""The one number that puts feasible points first."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from jaxga._minimize.bounds import read_bounds
+from jaxga._minimize.constraints import is_infeasible, ranked, read_constraints
+from jaxga._minimize.evaluation import Evaluator
+from jaxga._minimize.problem import Problem
+from jaxga._minimize.traced import TracedProblem
+
+
+def problem_with(constraints):
+    layout = read_bounds([(0, 9)] * 2, None)[2]
+    return Problem(jnp.sum, (), layout, 1.0, read_constraints(constraints, 2), vectorized=False)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("rank", [ranked, jax.jit(ranked)])
+def test_feasible_beats_infeasible_beats_nan_at_every_scale(dtype, rank):
+    tiny, huge = np.finfo(dtype).tiny, np.finfo(dtype).max
+    feasible = [(value, 0) for value in (-huge, 0, 1e-20, 1e20, huge)]
+    infeasible = [(-huge, tiny), (np.nan, 1e-20), (5, 1), (0, 1.0001), (0, 1e30), (0, np.inf)]
+    values, violations = np.array([*feasible, *infeasible, (np.nan, 0)], dtype).T.copy()
+    with jax.enable_x64():
+        fitness = np.asarray(rank(values, violations))
+    assert (fitness[1:] > fitness[:-1]).all()
+    assert np.array_equal(fitness[:4], values[:4])
+    assert np.array_equal(is_infeasible(fitness), violations > 0)
+
+
+@pytest.mark.parametrize(
+    ("constraints", "excess"),
+    [
+        (lambda x: x[0] - 1, [1]),
+        (lambda x: [x[0] - 4, x[1] - 1], [0, 2]),
+        (lambda x: x[0] * np.nan, [np.inf]),
+        (NonlinearConstraint(lambda x: x * x, [5, 0], [6, 7]), [1, 2]),
+        (LinearConstraint([[1, 1], [1, -1]], 0, 4), [1, 1]),
+        (LinearConstraint(sparse.csr_array([[1.0, 1.0]]), 1, 1), [4]),
+        (Bounds(0, 2.5), [0, 0.5]),
+        ({"type": "ineq", "fun": lambda x, a: x - a, "args": (2.5,)}, [0.5, 0]),
+        ([{"type": "eq", "fun": lambda x: x[0] - 5}, lambda x: x[1]], [3, 3]),
+    ],
+)
+def test_every_form_gives_its_violations_on_the_host_and_compiled(constraints, excess):
+    problem, x = problem_with(constraints), np.array([2.0, 3.0])
+    assert Evaluator(problem).excess(x[None], 0).tolist() == [excess]
+    total, largest = TracedProblem.of(problem, 2, np.dtype(np.float32)).violations(x)
+    assert (total, largest) == pytest.approx((sum(excess), max(excess)), rel=1e-5)
+
+
+@pytest.mark.parametrize("constraint", [lambda x: x[0] < 1, lambda x: None])
+def test_a_constraint_that_returns_no_number_is_refused(constraint):
+    with pytest.raises(TypeError, match="return a - b"):
+        Evaluator(problem_with(constraint)).excess(np.ones((3, 2)), 0)

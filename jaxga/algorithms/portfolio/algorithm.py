@@ -81,13 +81,15 @@ class Portfolio(Algorithm, static=("batch",)):
     def settled(state: State) -> Array:
         """Says whether more evaluations are unlikely to find a better point.
 
-        That is so once every kind of search has had a turn, and five independent runs of at least
-        two kinds have converged to the best value. It is evidence, not proof. On a noisy or very
-        rugged function it may never be true, so set a budget too.
+        That is so once five independent runs, of at least two kinds, have converged to the best
+        value. If most runs ended elsewhere, each kind must also have had its turn. It is evidence,
+        not proof. On a noisy or very rugged function it may never be true, so set a budget too.
         """
         control = Control.unpacked(state.search.control)
-        tried = jnp.all(control.schedule.runs[..., :DIFFERENTIAL] > 0, axis=-1)
-        return tried & control.agreement.confirms(state.best_fitness)
+        runs, agreement = control.schedule.runs, control.agreement
+        majority = 2 * agreement.votes.sum(axis=-1) > runs.sum(axis=-1)
+        tried = jnp.all(runs[..., :DIFFERENTIAL] > 0, axis=-1)
+        return (majority | tried) & agreement.confirms(state.best_fitness)
 
     @property
     def _jgg(self) -> JGG:

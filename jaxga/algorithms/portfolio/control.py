@@ -11,12 +11,12 @@ from jax import Array
 from jaxga.algorithms.convergence import value_resolution
 from jaxga.algorithms.portfolio.packing import unpack
 from jaxga.algorithms.portfolio.progress import Agreement, Outcome, Run, Window
-from jaxga.algorithms.portfolio.schedule import KINDS, LOCAL, Schedule
+from jaxga.algorithms.portfolio.schedule import KINDS, Schedule
 
 # A run ends after this many windows without progress, or once the best value is this many of its
-# spreads away. LOCAL runs are many and cheap; the others may be crawling along a valley.
-_PATIENCE, _LOCAL_PATIENCE = 6, 3
-_REACH, _LOCAL_REACH = 1000, 10
+# spreads away. Hasty runs are many and cheap; the others may be crawling along a valley.
+_PATIENCE, _HASTY_PATIENCE = 6, 3
+_REACH, _HASTY_REACH = 1000, 10
 
 
 class Control(NamedTuple):
@@ -53,9 +53,9 @@ class Control(NamedTuple):
         best = jnp.minimum(self.best, window.best)
 
         run, spread = self.run.after(window), self.run.spread(window)
-        local = schedule.kind == LOCAL
-        stalled = run.stalls >= jnp.where(local, _LOCAL_PATIENCE, _PATIENCE)
-        reach = jnp.where(local, _LOCAL_REACH, _REACH).astype(best.dtype)
+        hasty = schedule.hasty
+        stalled = run.stalls >= jnp.where(hasty, _HASTY_PATIENCE, _PATIENCE)
+        reach = jnp.where(hasty, _HASTY_REACH, _REACH).astype(best.dtype)
         outcome = Outcome(
             converged=collapsed | (spread <= value_resolution(window.best)),
             value=run.seen.best,

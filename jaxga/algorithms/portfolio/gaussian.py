@@ -24,6 +24,9 @@ _MARGIN = 0.005
 _WIDEST = 0.4
 # Rank-μ learning is this much faster than CMA-ES's default, which is set for smaller batches.
 _HASTE = 1.3
+# The scales of the axes learn this many times n as fast again, in generations of one batch.
+_AXES_HASTE = 0.5
+# The most multiplications in a product that is written as a loop.
 _LARGEST_FUSED = 3000
 
 
@@ -34,7 +37,7 @@ class Gaussian(NamedTuple):
     factor: Array
     path: Array
     drift: Array  # The weighted mean of this generation's z.
-    stretch: Array  # The weighted mean of its (factor @ z) zᵀ.
+    stretch: Array  # What its samples ask of the factor, times 2.
 
 
 class Draw(NamedTuple):
@@ -67,19 +70,22 @@ def update(
     """Learns from a batch's ranks. Generations have 2**doublings batches, from `step` 0 on."""
     dim, (z, steps) = space.dim, draw
     rates = take_rows(jnp.asarray(_rates(dim, len(z)), z.dtype), doublings)
-    share, forget, gain, damping, rank_one, rank_mu, negative = rates
+    share, forget, gain, damping, rank_one, rank_mu, axes, negative = rates
     raised, lowered = take_rows(jnp.asarray(_weights(len(z)), z.dtype), ranks).T
     # Long steps would otherwise take away more variance than there is.
     lowered *= negative * dim / jnp.maximum(jnp.sum(z * z, axis=1), 1e-6)
     drift = state.drift + share * jnp.sum(raised[:, None] * z, axis=0)
-    stretch = state.stretch + _product(steps.T * (share * (raised - lowered))[None], z)
+    weights = share * (raised - lowered)
+    # There are only n scales along the factor's own axes, so they can be learnt n times as fast
+    # as its n² entries. The axes start as the variables, which soon rights a badly scaled problem.
+    scales = jnp.sum(weights[:, None] * z * z, axis=0)
+    rescaling = axes * state.factor * (scales - scales.mean())[None]
+    stretch = state.stretch + rank_mu * _product(steps.T * weights[None], z) + rescaling
 
     path = (1 - forget) * state.path + gain * drift
     move, heading = jnp.sum(state.factor[None] * jnp.stack([drift, path])[:, None], axis=2)
     kept = 1 - (rank_one + rank_mu * (1 - negative)) / 2
-    factor = (
-        kept * state.factor + (rank_one * heading[:, None] * path[None] + rank_mu * stretch) / 2
-    )
+    factor = kept * state.factor + (rank_one * heading[:, None] * path[None] + stretch) / 2
     expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
     growth = jnp.exp(jnp.minimum(damping * (jnp.sqrt(jnp.sum(path**2)) / expected - 1), 1))
     growth = jnp.minimum(growth, _WIDEST / _deviation(factor))
@@ -141,8 +147,9 @@ def _rates(dim: int, size: int) -> np.ndarray:
     rank_one = 2 / ((dim + 1.3) ** 2 + mass)
     rank_mu = 2 * _HASTE * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass)
     rank_mu = np.minimum(rank_mu, 1 - rank_one)
+    axes = np.where(batches == 1, np.minimum(_AXES_HASTE * dim * rank_mu, (1 - rank_mu) / 4), 0)
     negative = np.minimum(1 + rank_one / rank_mu, (1 - rank_one - rank_mu) / (dim * rank_mu))
-    return np.stack([1 / batches, forget, gain, damping, rank_one, rank_mu, negative], axis=1)
+    return np.stack([1 / batches, forget, gain, damping, rank_one, rank_mu, axes, negative], axis=1)
 
 
 def _reflect(space: Space, values: Array) -> tuple[Array, Array]:

@@ -62,6 +62,11 @@ class Schedule(NamedTuple):
         return (self.active == WIDE) & (self.runs[WIDE] & 1 == 1)
 
     @property
+    def hasty(self) -> Array:
+        """Whether this run is given up early, as three LOCAL runs in four are."""
+        return (self.kind == LOCAL) & (self.runs[LOCAL] & 3 != 1)
+
+    @property
     def doublings(self) -> Array:
         """A generation of this Gaussian run has 2**doublings batches."""
         runs = self.runs[WIDE]

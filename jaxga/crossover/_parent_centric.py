@@ -22,7 +22,7 @@ class SBX(Crossover, static=("bounded",)):
     """Simulated binary crossover: two children (x + y) / 2 ± β(y − x) / 2.
 
     Each gene draws its own β, with density (η + 1) β^η / 2 up to 1 and (η + 1) / (2β^(η + 2))
-    beyond (Deb and Agrawal, 1995). A fair coin for each gene says which child takes which sign.
+    beyond. A fair coin for each gene says which child takes which sign.
 
     Args:
         eta: The larger it is, the nearer children stay to their parents.
@@ -72,8 +72,7 @@ def _spread(u: Array, power: Array) -> Array:
 class Fuzzy(Crossover):
     """Fuzzy recombination: each gene is triangular around a random parent's, within ±d|y − x|.
 
-    From Voigt, Mühlenbein and Cvetković (1995). The second child is the first one's mirror image
-    in the parents' midpoint.
+    The second child is the first one's mirror image in the parents' midpoint.
 
     >>> import jax, jaxga
     >>> low, high = jaxga.crossover.Fuzzy(0.1)(jax.random.key(0), [[0.0], [1.0]]).ravel().sort()

@@ -14,10 +14,10 @@ from jaxga.crossover._base import Crossover, Frame
 class SPX(Crossover):
     """One child, uniform in the simplex of n + 1 parents after it is enlarged about its centroid.
 
-    From Tsutsui, Yamamura and Higuchi (1999). A child costs O(n²).
+    A child is g + ε Σ wⱼ(yⱼ − g) for the centroid g and uniform weights w. It costs O(n²).
 
     Args:
-        expansion: The enlargement. The default, √(n + 2), gives children their parents' covariance.
+        expansion: ε. The default, √(n + 2), gives children their parents' covariance.
 
     >>> import jax, jaxga
     >>> parents = [[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]

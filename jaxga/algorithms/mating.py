@@ -1,6 +1,7 @@
 """Where operators meet spaces: nearest images going in, repairs coming out."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga import _random
+from jaxga._ranking import NO_ROW
 from jaxga._shuffle import shuffled
-from jaxga._xla import any_lane
+from jaxga._xla import any_lane, put_rows, take_rows
 from jaxga.crossover._base import Crossover, Frame
 from jaxga.mutation import Context, Mutation
 from jaxga.spaces import Space
@@ -73,8 +75,8 @@ def confine(
 ) -> Array:
     """Returns `draw(key)` within the space's range, by the space's rule.
 
-    Where that rule is to resample, strays are drawn again, gene by gene if `genewise` and child by
-    child otherwise. Those still outside after the space's cap are clipped.
+    Where that rule is to resample, strays are drawn again, gene by gene if `genewise`, and
+    otherwise as whole children, which lie along axis 0. Any left after the cap are clipped.
     """
     genes, cap = draw(key), space.redraws
     if cap is None:
@@ -82,11 +84,25 @@ def confine(
 
     def redraw(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, genes = carry
-        stray = space.strays(genes)
-        stray = stray if genewise else stray.any(axis=-1, keepdims=True)
-        return tries + 1, jnp.where(stray, draw(_random.split(key, 1, tries)[0]), genes)
+        fresh = draw(_random.split(key, 1, tries)[0])
+        if genewise:
+            return tries + 1, jnp.where(space.strays(genes), fresh, genes)
+        broods = (each.reshape(len(genes), -1, space.dim) for each in (genes, fresh))
+        refilled = jax.vmap(partial(_refill_brood, space), 1, 1)(*broods)
+        return tries + 1, refilled.reshape(genes.shape)
 
     def unsettled(carry: tuple[Array, Array]) -> Array:
         return (carry[0] < cap) & any_lane(space.strays(carry[1]))
 
     return space.repair(lax.while_loop(unsettled, redraw, (jnp.int32(1), genes))[1], origin)
+
+
+def _refill_brood(space: Space, brood: Array, fresh: Array) -> Array:
+    """Replaces a family's strays by fresh children in range. Any of them will do for any stray."""
+    stray, usable = space.strays(brood).any(axis=1), ~space.strays(fresh).any(axis=1)
+    place, found = jnp.cumsum(jnp.stack([stray, usable]), axis=1, dtype=np.int32) - 1
+    rows = lax.iota(np.int32, len(brood))
+    sources = take_rows(
+        put_rows(rows, jnp.where(usable, found, NO_ROW), rows), jnp.maximum(place, 0)
+    )
+    return jnp.where((stray & (place <= found[-1]))[:, None], take_rows(fresh, sources), brood)

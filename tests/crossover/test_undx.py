@@ -1,8 +1,11 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
+from jaxga.algorithms.mating import breed
 from jaxga.crossover import UNDX
+from jaxga.spaces import Bounded
 
 KEY = jax.random.key(0)
 cross = jax.jit(lambda undx, parents: undx(KEY, parents))
@@ -46,3 +49,15 @@ def test_identical_parents_spread_evenly_by_the_third_or_not_at_all():
     spread = children([[1, 1], [1, 1], [4, 5]], 20_000)[0].std(axis=0)
     np.testing.assert_allclose(spread, 0.35 * 5 / np.sqrt(2), rtol=0.03)
     assert (children([[1, 2]] * 3) == [1, 2]).all()
+
+
+def test_redrawn_broods_follow_the_law_conditioned_on_the_box():
+    parents = np.float32([[0.0, 0.1], [0.4, 0.0], [0.9, 0.9]])
+    families = np.repeat(parents[:, None], 400, axis=1)
+    space = Bounded([0, 0], [1, 1], repair="resample")
+    redrawn = np.asarray(breed(UNDX(), space, jax.random.key(1), families, 20)).reshape(-1, 2)
+    free = children(parents, 40_000)[0]
+    inside = free[((free >= 0) & (free <= 1)).all(axis=1)]
+    assert len(np.unique(redrawn, axis=0)) == len(redrawn)
+    for gene in (0, 1):
+        assert stats.ks_2samp(redrawn[:, gene], inside[:, gene]).pvalue > 1e-3

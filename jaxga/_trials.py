@@ -42,7 +42,7 @@ def run_trials(
     mesh: Mesh | None = None,
     max_memory: float | None = None,
     keep_state: bool = False,
-    callback: Callable[[int], Any] | None = None,
+    on_progress: Callable[[int], Any] | None = None,
 ) -> Result:
     """Does what `run` does for each key, on all devices, and stacks the results as NumPy arrays.
 
@@ -56,7 +56,7 @@ def run_trials(
         max_memory: Bytes to use on each device; more trials than fit run in pieces. The default
             is half of the device's memory.
         keep_state: Whether to return every trial's last state.
-        callback: Gets the number of finished trials, a few times a second.
+        on_progress: Gets the number of finished trials, a few times a second.
 
     >>> import jax, jaxga
     >>> algo = jaxga.MGG(jaxga.spaces.Quotient([-5, -5], [5, 5]))
@@ -82,8 +82,8 @@ def run_trials(
         piece = words[start : start + size]
         for latest, running in chunks(job, begin_trials(job, piece, mesh, size), mesh):
             trials = latest
-            if callback is not None:
-                callback(start + len(piece) - running)
+            if on_progress is not None:
+                on_progress(start + len(piece) - running)
         results.append(trial_results(job, trials, len(piece), keep_state))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *results)
 

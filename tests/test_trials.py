@@ -38,7 +38,7 @@ def test_vmap_of_run_leaves_finished_trials_alone(singly):
 
 def test_pieces_give_the_same_results_with_one_compile(singly, compiles):
     seen = []
-    batch = jaxga.run_trials(ALGO, bowl, KEYS, **LIMITS, max_memory=70_000, callback=seen.append)
+    batch = jaxga.run_trials(ALGO, bowl, KEYS, **LIMITS, max_memory=70_000, on_progress=seen.append)
     jax.tree.map(np.testing.assert_array_equal, batch, singly.replace(state=None))
     assert {3, 6, 7} <= set(seen)
     assert seen == sorted(seen)

@@ -63,7 +63,7 @@ class Task:
 
     def run(self, algo: jaxga.Algorithm, f: Callable[..., Any], **limits: Any) -> jaxga.Result:
         """Runs this cell's trials."""
-        return jaxga.run_trials(algo, f, self.keys, callback=self.progress, **limits)
+        return jaxga.run_trials(algo, f, self.keys, on_progress=self.progress, **limits)
 
     def cell(self, values: Any, solved: Any = True, published: Any = None, **details: Any) -> Cell:
         """Sums up one value a trial. `details` go to the JSON as they are, arrays as lists."""

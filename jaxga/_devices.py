@@ -28,6 +28,13 @@ def shard(tree: Any, mesh: Mesh) -> Any:
     )
 
 
+def replicated(tree: Any, mesh: Mesh | None) -> Any:
+    """Gives each device the whole of some small arrays: one exchange, not one for each slice."""
+    if mesh is None:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+
+
 def map_rows(fn: Callable[..., Any], mesh: Mesh | None, shared: Any, *stacked: Any) -> Any:
     """Maps `fn(shared, *rows)` over the first axis, each device of a flat mesh taking its share.
 
@@ -38,8 +45,9 @@ def map_rows(fn: Callable[..., Any], mesh: Mesh | None, shared: Any, *stacked: A
         return mapped(shared, *stacked)
 
     def padded(leaf: Any) -> Any:
-        missing = -len(leaf) % mesh.size
-        return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], missing, 0)]) if missing else leaf
+        if (missing := -len(leaf) % mesh.size) == 0:
+            return leaf
+        return replicated(jnp.concatenate([leaf, jnp.repeat(leaf[-1:], missing, 0)]), mesh)
 
     split = PartitionSpec(mesh.axis_names[0])
     specs = (PartitionSpec(), *[split] * len(stacked))
@@ -55,7 +63,13 @@ def to_host(tree: Any) -> Any:
 
 
 def memory_bytes(mesh: Mesh) -> float:
-    """The memory of one device. CPU devices share their host's."""
+    """The least memory of any device. Hosts agree on it, or they would cut work differently."""
+    own = np.float32(_local_memory_bytes(mesh))
+    return float(multihost_utils.process_allgather(own).min() if mesh.is_multi_process else own)
+
+
+def _local_memory_bytes(mesh: Mesh) -> float:
+    """CPU devices share their host's."""
     if limit := (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit"):
         return limit
     try:

@@ -14,8 +14,8 @@ from jaxga import _checks, _devices, _random
 from jaxga._objective import Objective, Scores
 from jaxga._pytree import Frozen
 from jaxga._xla import when
-from jaxga.algorithms import migration
 from jaxga.algorithms.base import Algorithm, Info, State, StepKeys, counted
+from jaxga.algorithms.migration import Island, Migrants, around_ring, emigrants, settle
 
 
 class IslandSearch(Frozen, static=("counts",)):
@@ -174,25 +174,36 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
             return search
         choice_key, ring_key = _random.split(key, 2, step=-1)
 
-        def send(_: Algorithm, number: Array, key: Array, island: migration.Island) -> Any:
-            return migration.emigrants(_own(key, number), island, self.migrants)
+        def send(_: Algorithm, number: Array, key: Array, island: Island) -> Any:
+            return emigrants(_own(key, number), island, self.migrants)
 
         def receive(_: Algorithm, number: Array, shared: None, *own: Any) -> Any:
-            return migration.settle(*own)
+            return settle(*own)
 
-        def exchange(islands: tuple[migration.Island, ...]) -> tuple[migration.Island, ...]:
-            leaving = self._joined(self._on_islands(send, choice_key, islands))
-            arriving = migration.around_ring(ring_key if self.ring == "random" else None, leaving)
-            ends = np.cumsum(self.counts)[:-1]
-            parts = zip(*(jnp.split(leaf, ends) for leaf in arriving), strict=True)
-            return self._on_islands(receive, None, islands, [migration.Migrants(*p) for p in parts])
+        def exchange(islands: tuple[Island, ...]) -> tuple[Island, ...]:
+            arriving = self._routed(ring_key, self._on_islands(send, choice_key, islands))
+            return self._on_islands(receive, None, islands, arriving)
 
         due = search.waited + 1 >= jnp.asarray(self.interval, np.int32)
-        islands = when(due, exchange, tuple(map(migration.Island.of, search.groups)))
+        islands = when(due, exchange, tuple(map(Island.of, search.groups)))
         return search.replace(
             groups=tuple(new.into(old) for new, old in zip(islands, search.groups, strict=True)),
             waited=jnp.where(due, 0, search.waited + 1),
         )
+
+    def _routed(self, key: Array, leaving: Sequence[Migrants]) -> list[Migrants]:
+        """Turns the migrants that leave each group's islands into those that arrive there."""
+        ring_key = key if self.ring == "random" else None
+        if ring_key is None and self.counts == (len(leaving[0].fitness),):
+            return [around_ring(None, leaving[0])]  # Only neighbouring devices need to talk.
+
+        def joined(*leaves: Array) -> Array:
+            return jnp.concatenate([x[:n] for x, n in zip(leaves, self.counts, strict=True)])
+
+        everyone = jax.tree.map(joined, *_devices.replicated(leaving, self.mesh))
+        arriving = _devices.replicated(around_ring(ring_key, everyone), self.mesh)
+        parts = (jnp.split(leaf, np.cumsum(self.counts)[:-1]) for leaf in arriving)
+        return [Migrants(*part) for part in zip(*parts, strict=True)]
 
     def _on_islands(self, fn: Callable[..., Any], shared: Any, *stacked: Sequence[Any]) -> Any:
         """Maps `fn(algo, number, shared, *own)` over each group's islands, on their devices."""
@@ -211,12 +222,6 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
     def _batches(self) -> list[int]:
         pairs = zip(self.groups, self.counts, strict=True)
         return [count * algo.replace(space=self.space).batch_size for algo, count in pairs]
-
-    def _joined(self, groups: Sequence[Any]) -> Any:
-        def join(*leaves: Array) -> Array:
-            return jnp.concatenate([x[:n] for x, n in zip(leaves, self.counts, strict=True)])
-
-        return jax.tree.map(join, *groups)
 
     def _as_batch(self, groups: Sequence[Array]) -> Array:
         pairs = zip(groups, self.counts, strict=True)

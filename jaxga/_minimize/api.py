@@ -99,14 +99,16 @@ def minimize(
     >>> result.x.round(6), result.success
     (array([1., 1.]), True)
     """
-    if _checks.is_traced(bounds, args, seed, x0, target, max_evals):
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    arrays = [arg for arg in args if isinstance(arg, jax.Array)]
+    if _checks.is_traced(bounds, arrays, seed, x0, target, max_evals):
         raise TypeError("minimize cannot be traced: inside jit or vmap, use jaxga.run")
     _checks.function("f", f)
     _check_flags(maximize=maximize, vectorized=vectorized, polish=polish, progress=progress)
     lower, upper, layout = read_bounds(bounds, x0)
     problem = Problem(
         f=f,
-        args=tuple(args) if isinstance(args, tuple | list) else (args,),
+        args=args,
         layout=layout,
         sign=-1.0 if maximize else 1.0,
         constraints=read_constraints(constraints, len(lower)),
@@ -127,6 +129,8 @@ def minimize(
             return methods.build_algorithm(method, space)
 
     algo = algorithm(precision.read_dtype(dtype))
+    if getattr(algo, "mesh", None) is not None:
+        raise ValueError("minimize chooses the devices: build the method without a mesh")
     start = algo._checked_x0(layout.flatten("x0", x0, broadcast=False))
     route = choose_route(problem, len(lower), jit, dtype)
     if route.dtype != algo.space.dtype:

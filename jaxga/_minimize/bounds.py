@@ -110,7 +110,7 @@ def _pairs(bounds: Any) -> np.ndarray:
     )
 
 
-def _numbers(value: Any) -> np.ndarray | None:
+def _numbers(value: Any) -> Any:
     try:
         return None if np.iscomplexobj(value) else np.asarray(value, float)
     except (TypeError, ValueError):
@@ -118,6 +118,7 @@ def _numbers(value: Any) -> np.ndarray | None:
 
 
 def _from_trees(lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray, Layout]:
+    structure: Any
     lows, structure = jax.tree.flatten(lower, is_leaf=lambda node: node is None)
     highs, other = jax.tree.flatten(upper, is_leaf=lambda node: node is None)
     if structure != other:

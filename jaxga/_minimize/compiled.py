@@ -23,7 +23,7 @@ from jaxga._trials import begin_trials, chunks
 
 _EVALS_PER_CALLBACK = 200
 _WITNESS_POINTS = 4
-_FIXED_KEY = np.zeros(2, np.uint32)
+_FIXED_KEY: Any = np.zeros(2, np.uint32)
 
 
 class CompiledDriver:

@@ -12,7 +12,7 @@ EQUALITY_TOLERANCE = 1e-6
 
 # An infeasible point's fitness lies in the 16 binades above a floor. Its bits there are those of
 # its violation, less the last few, so the order is kept at every scale and nothing overflows.
-_FLOORS = {4: np.float32(2.0**100), 8: np.float64(2.0**997)}
+_FLOORS: dict[int, Any] = {4: np.float32(2.0**100), 8: np.float64(2.0**997)}
 _DROPPED_BITS = {4: 4, 8: 7}
 
 

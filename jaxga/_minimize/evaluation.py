@@ -36,7 +36,8 @@ class _Call:
     summed_after: int | None  # For separable terms, the leading axes that are not summed.
 
     def __call__(self, item: Any) -> Any:
-        keys, x = (), item
+        keys: tuple[Any, ...] = ()
+        x = item
         if self.noisy:
             keys, x = (jax.random.wrap_key_data(item[0], impl="threefry2x32"),), item[1]
         x = x if self.layout is None else self.layout.unflatten(x)

@@ -108,7 +108,7 @@ class HostDriver:
             return True
         seen: set[float] = set()
         for key in range(_CALLS_TO_SEE_NOISE):
-            (fitness,), _ = self.fitness(state.best_x[best][None], key)
+            (fitness,), _ = self.fitness(np.asarray(state.best_x[best])[None], key)
             seen.add(fitness)
             if len(seen) > 1 or np.isclose(fitness, state.best_fitness[best], _SAME_VALUE, 0):
                 return True

@@ -56,7 +56,7 @@ class Pending(NamedTuple):
 
     trial: Trial
     queue: Any  # On `Extended`, the corners of that batch.
-    calls: Array  # Of f for that batch so far.
+    calls: Any  # Of f for that batch so far.
 
 
 def blank_pending(job: Job, trials: Trial) -> Pending:

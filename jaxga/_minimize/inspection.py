@@ -80,6 +80,8 @@ def _visit(found: Survey, item: Any, names: frozenset[str]) -> Iterable[Any]:
         return item.func, *item.args, *item.keywords.values()
     if isinstance(item, types.MethodType):
         return item.__func__, item.__self__
+    if isinstance(item, staticmethod | classmethod):
+        return (item.__func__,)
     package = _package(item)
     if package in _JAX or isinstance(item, jax.Array):
         found.uses_jax = True
@@ -128,7 +130,7 @@ def _package(item: Any) -> str:
     if isinstance(item, types.ModuleType):
         module = item.__name__
     elif isinstance(item, types.FunctionType):
-        module = item.__globals__.get("__name__")
+        module = item.__globals__.get("__name__", "")
     else:
         module = (item if isinstance(item, type) else type(item)).__module__
     return str(module).partition(".")[0]

@@ -9,7 +9,6 @@ from jax.tree_util import Partial
 
 from jaxga import _checks, _devices
 from jaxga._loop import Job, Trial, _checked_budget
-from jaxga._objective import Objective
 from jaxga._trials import _WORKING_COPIES
 from jaxga.algorithms.base import Algorithm, State
 
@@ -48,7 +47,7 @@ def build_job(
     )
 
 
-def batch_cost(algo: Algorithm, fitness: Objective) -> int:
+def batch_cost(algo: Algorithm, fitness: Any) -> int:
     """The fewest calls of f that a step takes."""
     return algo.space.least_calls(fitness, algo.batch_size)
 

@@ -13,8 +13,9 @@ class Progress:
     """Shows the share of the budget that is spent, and the best value."""
 
     def __init__(self, wanted: bool, total: int) -> None:
-        self._total, self._bar = total, None
-        self._kind = _bar_for_this_output() if wanted else None
+        self._total = total
+        self._bar: Any = None
+        self._kind: Any = _bar_for_this_output() if wanted else None
         self._due = time.monotonic() + _FIRST_AFTER
 
     @property
@@ -22,8 +23,8 @@ class Progress:
         return self._kind is not None and time.monotonic() >= self._due
 
     def show(self, nfev: int, best: float) -> None:
-        self._bar = bar = self._bar or self._kind(self._total)
-        bar.show(nfev, f"{nfev:,} of {self._total:,} evaluations, best {best:.6g}")
+        self._bar = self._bar or self._kind(self._total)
+        self._bar.show(nfev, f"{nfev:,} of {self._total:,} evaluations, best {best:.6g}")
         self._due = time.monotonic() + _REDRAW_EVERY
 
     def close(self) -> None:

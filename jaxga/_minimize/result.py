@@ -1,13 +1,13 @@
 """What `minimize` returns."""
 
 import enum
-import html
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxga._history import History
+from jaxga._result import html_table, trials_text
 
 
 class MinimizeResult(dict[str, Any]):
@@ -54,9 +54,7 @@ class MinimizeResult(dict[str, Any]):
         printer.text(repr(self))
 
     def _repr_html_(self) -> str:
-        left = 'style="text-align: left; white-space: pre-wrap"'
-        rows = (f"<tr><th>{n}</th><td {left}>{html.escape(t)}</td></tr>" for n, t in self._rows())
-        return f"<table>{''.join(rows)}</table>"
+        return html_table(self._rows())
 
     def _rows(self) -> list[tuple[str, str]]:
         single = "trials" in self and len(self.trials.fun) == 1
@@ -66,11 +64,7 @@ class MinimizeResult(dict[str, Any]):
 
 def _text(value: Any) -> str:
     if isinstance(value, MinimizeResult):
-        low, middle, high = np.sort(value.fun)[[0, len(value.fun) // 2, -1]]
-        return (
-            f"{value.success.sum()} of {len(value.fun)} succeeded; fun from {low:.6g} to "
-            f"{high:.6g}, median {middle:.6g}"
-        )
+        return trials_text(value.fun, value.success)
     if isinstance(value, History):
         return f"nfev and fun at {value.fun.shape[-1]} steps"
     if isinstance(value, enum.Enum):

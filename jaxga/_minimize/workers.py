@@ -37,7 +37,7 @@ def mapper(workers: Map | int | None) -> Iterator[Map]:
     import loky
 
     count = loky.cpu_count() if workers == -1 else workers
-    pools = []
+    pools: list[Any] = []
 
     def pooled(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
         if not pools:  # The function, with all its data, travels once.

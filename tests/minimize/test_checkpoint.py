@@ -154,14 +154,18 @@ def test_a_larger_budget_goes_on_as_an_unbroken_run_would(tmp_path, compiles, se
 @pytest.mark.parametrize(
     "build", [jaxga.Portfolio, lambda space: jaxga.Islands(jaxga.GA(space, population_size=8), 2)]
 )
-def test_a_state_round_trips_through_orbax(tmp_path, compiles, build):
+def test_a_state_round_trips_through_orbax(tmp_path, build):
     orbax = pytest.importorskip("orbax.checkpoint")
     algo, key = build(jaxga.spaces.Torus([0, 0], [1, 1])), jax.random.key(0)
-    state, _ = algo.step(key, algo.init(key), bowl)
-    expected, _ = algo.step(key, state, bowl)
+    blank = algo.init(key)
+    rng = np.random.default_rng(0)
+    state = jax.tree.map(
+        lambda like: jax.device_put(rng.integers(9, size=like.shape).astype(like.dtype)), blank
+    )
     with orbax.StandardCheckpointer() as store:
         store.save(tmp_path / "state", state)
         store.wait_until_finished()
-        loaded = store.restore(tmp_path / "state", algo.init(key))
-    actual, _ = algo.step(key, loaded, bowl)
-    assert jax.tree.all(jax.tree.map(np.array_equal, actual, expected))
+        loaded = store.restore(tmp_path / "state", blank)
+    assert jax.tree.structure(loaded) == jax.tree.structure(state)
+    for before, after in zip(jax.tree.leaves(state), jax.tree.leaves(loaded), strict=True):
+        np.testing.assert_array_equal(after, before, strict=True)

@@ -78,8 +78,10 @@ def program(job_packing: Packing, packing: Packing, noisy: bool, effort: int) ->
     """Compiles `_exchange` for packed arguments and stacked trials."""
 
     def exchange(job: Any, pending: Any, answers: Array) -> Any:
-        each = functools.partial(_exchange, job_packing.unpack(job), noisy)
-        pending, questions, keys = programs.over_trials(each, packing.unpack(pending), answers)
+        job, pending = job_packing.unpack(job), packing.unpack(pending)
+        each = functools.partial(_exchange, job, noisy)
+        in_turn = job.algo.trials_diverge and jax.default_backend() == "cpu"
+        pending, questions, keys = programs.over_trials(each, pending, answers, in_turn=in_turn)
         return packing.pack(pending, jnp), questions, keys
 
     return programs.jit(exchange, effort)

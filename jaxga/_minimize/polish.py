@@ -73,7 +73,8 @@ class _Descent:
     def _direction(self, place: np.ndarray, slope: np.ndarray, memory: Any) -> Any:
         init, update = _lbfgs()
         place, slope = place.astype(self._dtype), slope.astype(self._dtype)
-        with precision.scope(self._dtype):
+        # optax mixes its integer types in 64-bit mode.
+        with precision.scope(self._dtype), jax.numpy_dtype_promotion("standard"):
             direction, memory = update(slope, init(place) if memory is None else memory, place)
         return np.asarray(direction), memory
 

@@ -39,9 +39,11 @@ def jit(function: Callable[..., Any], effort: int) -> Any:
 _shared_jit = functools.cache(jit)
 
 
-def over_trials(function: Callable[..., Any], *stacked: Any) -> Any:
-    """Maps over a leading axis. One trial needs no `vmap`, and so keeps its real branches."""
+def over_trials(function: Callable[..., Any], *stacked: Any, in_turn: bool = False) -> Any:
+    """Maps over a leading axis. Trials that are alone or go `in_turn` keep their real branches."""
     if len(jax.tree.leaves(stacked)[0]) > 1:
+        if in_turn:
+            return lax.map(lambda row: function(*row), stacked)
         return jax.vmap(function)(*stacked)
     single = function(*jax.tree.map(lambda leaf: leaf[0], stacked))
     return jax.tree.map(lambda leaf: leaf[None], single)

@@ -35,7 +35,9 @@ def measure_cells(
 ) -> Iterator[Cell]:
     """Yields each (problem, method, trials) cell as it finishes."""
     console = rich.console.Console(stderr=True)
-    bar = rich.progress.Progress(console=console, transient=True, disable=not console.is_terminal)
+    bar = rich.progress.Progress(
+        console=console, transient=True, refresh_per_second=1, disable=not console.is_terminal
+    )
     row = bar.add_task("trials", total=sum(trials for *_, trials in wanted))
     abandoned = threading.Event()
 

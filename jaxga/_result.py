@@ -1,6 +1,9 @@
-"""What a run returns."""
+"""What a run returns, and how it is shown."""
 
 import enum
+import html
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +30,7 @@ _MESSAGES = {
     Status.STOPPED: "The stop function returned true.",
 }
 _NOTHING_FINITE = "No finite value was seen: check f inside the bounds."
+_MOST_TRIALS_SHOWN = 10
 
 
 class Result(Frozen):
@@ -63,3 +67,54 @@ class Result(Frozen):
     def __repr__(self) -> str:
         shown = ("x", "fun", "success", "nfev", "nit")
         return f"Result({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
+
+    def _repr_html_(self) -> str:
+        if np.ndim(self.fun) == 0:
+            fields = self._trial_fields(()) | {"message": self.message}
+            return html_table(fields.items())
+        shape = np.shape(self.fun)
+        indices = list(itertools.islice(np.ndindex(shape), _MOST_TRIALS_SHOWN))
+        if not indices:
+            return html_table([], caption="No trials")
+        trials = {", ".join(map(str, index)): self._trial_fields(index) for index in indices}
+        caption = trials_text(self.fun, self.success)
+        if len(trials) < np.size(self.fun):
+            caption += f". The first {len(trials)} are shown."
+        rows = [(name, *fields.values()) for name, fields in trials.items()]
+        return html_table(rows, ["trial", *next(iter(trials.values()))], caption)
+
+    def _trial_fields(self, index: tuple[int, ...]) -> dict[str, str]:
+        def read(name: str) -> Any:
+            return np.asarray(getattr(self, name))[index]
+
+        return {
+            "fun": f"{read('fun'):.6g}",
+            "success": str(read("success")),
+            "status": Status(read("status")).name,
+            "nfev": f"{read('nfev'):,}",
+            "nit": f"{read('nit'):,}",
+            "x": np.array2string(read("x"), precision=4, threshold=6 if index else 40, edgeitems=2),
+        }
+
+
+def trials_text(fun: Any, success: Any) -> str:
+    """Sums up many trials in a line."""
+    values = np.asarray(fun).ravel()
+    return (
+        f"{np.count_nonzero(success)} of {len(values)} succeeded; fun from {values.min():.6g} to "
+        f"{values.max():.6g}, median {np.median(values):.6g}"
+    )
+
+
+def html_table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), caption: str = "") -> str:
+    """Lays out text for a notebook. The first cell of a row is its name."""
+
+    def cells(tag: str, texts: Sequence[str], style: str = "") -> str:
+        return "".join(f"<{tag}{style}>{html.escape(text)}</{tag}>" for text in texts)
+
+    left = ' style="text-align: left; white-space: pre-wrap"'
+    parts = [cells("caption", [caption], left)] if caption else []
+    if header:
+        parts.append(f"<tr>{cells('th', header[:1])}{cells('th', header[1:], left)}</tr>")
+    parts += [f"<tr>{cells('th', row[:1])}{cells('td', row[1:], left)}</tr>" for row in rows]
+    return f"<table>{''.join(parts)}</table>"

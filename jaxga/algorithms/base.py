@@ -134,8 +134,8 @@ class Algorithm(Frozen):
 
     def tell(self, key: Array, state: State, fitness: Float[ArrayLike, "batch"]) -> State:
         """Takes f at the points of the last `ask`, in their order. Lower is better."""
-        values: Any = fitness if _checks.is_traced(fitness) else np.asarray(fitness)
-        values = jnp.asarray(values) if isinstance(values, list | tuple) else values
+        on_device = isinstance(fitness, jax.Array) or _checks.is_traced(fitness)
+        values = jnp.asarray(fitness) if on_device else np.asarray(fitness)
         if values.dtype.kind in "cOUS":
             raise TypeError(f"fitness must hold real numbers, got dtype {values.dtype}")
         if values.size != self.batch_size or values.size not in (1, *values.shape):

@@ -150,11 +150,8 @@ class Portfolio(Algorithm, static=("batch",)):
         kind, ranks = schedule.active, ranks_of(fitness)
         order = put_rows(ranks, ranks, lax.iota(np.int32, self.batch))
         lowest, quartile = (take_rows(fitness, order[rank]) for rank in (0, self.batch // 4))
-        winner, record = (
-            take_rows(genes, order[0]),
-            lowest < jnp.minimum(control.best, search.window.best),
-        )
-        best_genes = jnp.where(record, winner, search.best_genes)
+        winner, best = take_rows(genes, order[0]), jnp.minimum(control.best, search.window.best)
+        best_genes = jnp.where(lowest < best, winner, search.best_genes)
 
         def adapt(state: Gaussian) -> Gaussian:
             mean = jnp.where(schedule.revisits, best_genes, winner)

@@ -10,6 +10,7 @@ from jax import Array, lax
 WIDE, LOCAL, ENSEMBLE, DIFFERENTIAL = (np.int32(kind) for kind in range(4))
 KINDS = 4
 
+# Their shares of the steps. The kind that last found a better point has its share multiplied.
 _SHARES = (1.0, 1.5, 0.7)
 _LEADER_BONUS = 3
 # ENSEMBLE's first run is long, so it waits as if it had already had these steps for each variable.
@@ -80,9 +81,8 @@ class Schedule(NamedTuple):
         place = self.runs[LOCAL].astype(self.spent.dtype) * _GOLDEN_RATIO + 0.5
         least, most = _LOCAL_SCALES
         local = least * jnp.exp((place - jnp.floor(place)) * float(np.log(most / least)))
-        return jnp.where(
-            self.kind == LOCAL, local, jnp.where(self.revisits, _REVISIT_SCALE, _WIDE_SCALE)
-        )
+        wide = jnp.where(self.revisits, _REVISIT_SCALE, _WIDE_SCALE)
+        return jnp.where(self.kind == LOCAL, local, wide)
 
     def after(
         self, steps: Array, ended: Array, improved: Array, gaining: Array, dim: int
@@ -92,21 +92,17 @@ class Schedule(NamedTuple):
         spent = self.spent + jnp.where(mask, steps.astype(dtype), 0)
         leader = jnp.where(improved & (self.runs[WIDE] > 0), self.active, self.leader)
 
-        bonus = jnp.where(lax.iota(np.int32, len(_SHARES)) == leader, _LEADER_BONUS, 1).astype(
-            dtype
-        )
+        leads = lax.iota(np.int32, len(_SHARES)) == leader
+        bonus = jnp.where(leads, _LEADER_BONUS, 1).astype(dtype)
         delay = jnp.asarray([0, 0, _ENSEMBLE_DELAY * dim], dtype)
         load = (spent[:DIFFERENTIAL] + delay) / (jnp.asarray(_SHARES, dtype) * bonus)
         kind = jnp.where(ended & ~self.detour, lax.argmin(load, 0, np.int32), self.kind)
 
         usual, leading, rising = _DIFFERENTIAL_SHARES
         gaining = jnp.where(self.detour, gaining, self.gaining & ~improved)
-        share = jnp.where(
-            gaining, rising, jnp.where(leader == DIFFERENTIAL, leading, usual)
-        ).astype(dtype)
-        owed = share * spent.sum() - spent[DIFFERENTIAL]
+        share = jnp.where(gaining, rising, jnp.where(leader == DIFFERENTIAL, leading, usual))
+        owed = share.astype(dtype) * spent.sum() - spent[DIFFERENTIAL]
         # A run in full flow is interrupted only for a whole turn's debt.
         detour = owed > jnp.where(ended | self.detour, 0, turn_length(dim)).astype(dtype)
-        return Schedule(
-            spent, self.runs + (mask & ended).astype(np.int32), kind, leader, detour, gaining
-        )
+        runs = self.runs + (mask & ended).astype(np.int32)
+        return Schedule(spent, runs, kind, leader, detour, gaining)

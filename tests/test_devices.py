@@ -103,7 +103,7 @@ def in_two_processes(address, index):
     finished = []
     return {
         "devices": [jax.local_device_count(), jax.device_count()],
-        "trials": trials(None, callback=finished.append),
+        "trials": trials(None, on_progress=finished.append),
         "finished": finished,
         "islands": islands(mesh_of(2)),
     }

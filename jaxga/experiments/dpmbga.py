@@ -42,6 +42,8 @@ _STUDIES = (
         ("model1", "erase10"),
         "Published: the archive goes stale on Rastrigin, where erasing helps. On Rosenbrock it\n"
         "keeps changing, and erasing harms.",
+        "Assumed: the first population counts towards the migration interval, so each erasure\n"
+        "comes just after a migration. The paper does not say, and the counts depend on it.",
     ),
     (
         "An optimum at the edge: clipping against BEM (Table 3 and Figure 6)",

@@ -115,7 +115,13 @@ def _visit_function(found: Survey, function: types.FunctionType) -> Iterable[Any
     found.uses_jax |= bool(code.imports & _JAX)
     found.plain &= used_builtins <= _PURE_BUILTINS and not (code.stores or code.imports)
     found.volatile |= bool(used_builtins & _IMPURE_BUILTINS or code.imports - _JAX)
-    yield from (scope[name] for name in code.globals if name in scope)
+    if "-packages" in function.__code__.co_filename:
+        # An installed library's globals lead everywhere, so it is judged by its imports.
+        modules = (value for value in scope.values() if isinstance(value, types.ModuleType))
+        found.uses_jax |= any(_package(module) in _JAX for module in modules)
+        found.plain, found.volatile = False, True
+    else:
+        yield from (scope[name] for name in code.globals if name in scope)
     yield from function.__defaults__ or ()
     yield from (function.__kwdefaults__ or {}).values()
     yield from vars(function).values()

@@ -8,6 +8,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxga
@@ -116,6 +117,18 @@ def test_python_that_could_notice_a_trace_is_not_traced(capsys):
     assert route(lambda x, log: log.append(x) or x @ x, listed).traced is None
     assert (listed, array[0], local_calls, global_calls) == ([], 0, 0, 0)
     assert capsys.readouterr().out == ""
+
+
+def test_an_installed_library_counts_as_jax_only_if_it_imports_jax():
+    calls = []
+
+    def checks_its_point(x):
+        calls.append(1)
+        assert x[0] == pytest.approx(0.5, abs=0.5)
+        return x[0]
+
+    assert (route(checks_its_point).traced, calls) == (None, [])
+    assert route(lambda x: optax.huber_loss(x).sum()).traced is not None
 
 
 def test_jax_code_that_keeps_its_points_gets_real_ones():

@@ -45,7 +45,10 @@ def breed(crossover: Crossover, space: Space, key: Array, parents: Array, count:
     shape = (-(-count // litter), *one_mating[1:])
 
     def draw(key: Array) -> Array:
-        return crossover.cross(key, parents, shape, frame).reshape(-1, *shape[1:])[:count]
+        # Litter by litter. MGG breaks ties in this order, and on a plateau it keeps its spread only
+        # if a child and its opposite sibling tend to survive together.
+        litters = crossover.cross(key, parents, shape, frame).swapaxes(0, 1)
+        return litters.reshape(-1, *shape[1:])[:count]
 
     children = confine(space, key, draw, anchor[0], crossover.genewise)
     # A seam has one name, or two equal parents would seem a whole period apart.

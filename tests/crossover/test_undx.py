@@ -61,3 +61,10 @@ def test_redrawn_broods_follow_the_law_conditioned_on_the_box():
     assert len(np.unique(redrawn, axis=0)) == len(redrawn)
     for gene in (0, 1):
         assert stats.ks_2samp(redrawn[:, gene], inside[:, gene]).pvalue > 1e-3
+
+
+def test_opposite_siblings_are_neighbours_in_a_brood():
+    # MGG solves Step half as often if they are not.
+    parents = np.float32([[[0, 0]], [[2, 2]], [[0, 1]]])
+    brood = breed(UNDX(), Bounded([-99, -99], 99), KEY, parents, 6)
+    np.testing.assert_allclose(brood[::2] + brood[1::2], 2, atol=1e-5)

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ def count(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) ->
     plain = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(plain, bool) or not isinstance(plain, numbers.Real) or plain % 1 != 0:
         raise TypeError(f"{name} must be a whole number, got {value!r}")
-    whole = math.floor(plain)
+    whole = int(cast(float, plain))
     if whole < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {whole}")
     if whole > maximum:

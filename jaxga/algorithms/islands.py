@@ -259,10 +259,10 @@ def _checked_algorithms(algo: Any) -> list[Algorithm]:
         )
     space = algos[0].space
     for index, other in enumerate(each.space for each in algos):
-        same = jax.tree.structure(other) == jax.tree.structure(space) and other.dtype == space.dtype
+        same = _structure(other) == _structure(space) and other.dtype == space.dtype
         if same and other is not space and not _checks.is_traced(space, other):
             same = all(map(np.array_equal, jax.tree.leaves(space), jax.tree.leaves(other)))
-        if not same or other.dim != space.dim:
+        if not same:
             raise ValueError(
                 f"algo[{index}] has another space than algo[0], where migrants would make no "
                 "sense: build them all on one space"
@@ -270,8 +270,8 @@ def _checked_algorithms(algo: Any) -> list[Algorithm]:
     return algos
 
 
-def _structure(algo: Algorithm) -> Any:
-    leaves, structure = jax.tree.flatten(algo)
+def _structure(tree: Frozen) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
     return structure, [np.shape(leaf) for leaf in leaves]
 
 

@@ -36,7 +36,7 @@ class Island(NamedTuple):
 
     def into(self, search: Any) -> Any:
         """Returns the search state, a `Frozen` or a named tuple, with these members."""
-        replace = search._replace if isinstance(search, tuple) else search.replace
+        replace = search._replace if hasattr(search, "_replace") else search.replace
         return replace(population=self.population, fitness=self.fitness)
 
 

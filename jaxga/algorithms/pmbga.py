@@ -136,7 +136,7 @@ def _repeats(fitness: Array, prints: Array) -> Array:
     """Marks each member that is the same as an earlier one."""
     row = np.arange(len(fitness), dtype=np.int32)
     if len(fitness) > _MOST_COMPARED:
-        fitness, prints, rows = lax.sort((fitness, prints, row), num_keys=3)
+        fitness, prints, rows = lax.sort((fitness, prints, jnp.asarray(row)), num_keys=3)
         same = (fitness[1:] == fitness[:-1]) & (prints[1:] == prints[:-1])
         return put_rows(jnp.zeros(len(row), bool), rows[1:], same)
     same = (fitness[:, None] == fitness[None]) & (prints[:, None] == prints[None])

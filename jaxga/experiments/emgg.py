@@ -31,7 +31,7 @@ _PUBLISHED = {
     "rotated-rastrigin-mixed": (3, _FAILED, 1, 2),
     "schwefel-continuous": (1, _FAILED, _FAILED, _FAILED),
 }
-_FUNCTIONS = {
+_FUNCTIONS: dict[str, tuple[Any, float]] = {
     "rosenbrock": (problems.star_rosenbrock, 2.048),
     "rastrigin": (problems.rastrigin, 5.12),
     "rotated-rastrigin": (

@@ -70,7 +70,8 @@ def _curves(cells: Sequence[Cell], problems: Sequence[str], usual: str, variant:
             label, colour, line = _STYLES[cell.method]
             label = f"{label}: {cell.successes}/{cell.trials} solved"
             axes.semilogy(*_points(cell, "curve"), line, color=colour, label=label)
-        axes.set(title=problem, xlabel=_EVALUATIONS, ylabel="median best value")
+        axes.set(xlabel=_EVALUATIONS, ylabel="median best value")
+        axes.locator_params(axis="x", nbins=5)
         axes.legend(fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
         axes.set_title(problem, pad=34)
     return figure

@@ -10,6 +10,7 @@ from jaxga._minimize import MinimizeResult, minimize
 from jaxga._objective import Noisy, Separable
 from jaxga._result import Result, Status
 from jaxga._trials import run_trials
+from jaxga._version import __version__ as __version__
 from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.chc import CHC
 from jaxga.algorithms.dpmbga import DPMBGA
@@ -22,8 +23,6 @@ from jaxga.algorithms.portfolio import Portfolio
 
 if _typing.TYPE_CHECKING:
     from jaxga import bias, plots
-
-__version__ = "0.1.0"
 
 __all__ = [
     "CHC",

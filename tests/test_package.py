@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "_pytree _checks _random _shuffle _ranking _xla _objective _tracing _devices",
+    "_pytree _checks _random _shuffle _ranking _xla _objective _tracing _devices _version",
     "spaces crossover mutation selection problems",
     "algorithms",
     "_loop _trials _history _result",
@@ -52,7 +52,7 @@ def test_imports_point_down_the_layers():
             for package, part, *_ in (f"{name}.__init__".split(".") for name in names):
                 if (
                     package == "jaxga"
-                    and part != "__version__"
+                   
                     and LEVEL.get(part, LEVEL["__init__"]) > level
                 ):
                     upward.append((path.name, part))

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-import jaxga
 from jaxga._loop import Trial
 from jaxga._minimize import checkpoint_file, limits, precision
 from jaxga._minimize.driver import Driver
 from jaxga._minimize.problem import Problem
 from jaxga._pytree import Frozen
+from jaxga._version import __version__
 
 _SEARCH_PER_SAVE = 20  # Saving takes at most a twentieth of the time.
 _LONGEST_WAIT = 10.0  # Seconds, unless saving is slower than that share allows.
@@ -86,7 +86,7 @@ class Checkpoint:
         started = time.monotonic()
         trials = _named(self._driver.snapshot(), "trials")
         if jax.process_index() == 0:
-            header = {"jaxga": jaxga.__version__, "jax": jax.__version__, "search": self._facts}
+            header = {"jaxga": __version__, "jax": jax.__version__, "search": self._facts}
             arrays = self._settings | trials | {"witness": self._witness}
             checkpoint_file.write(self._path, header, arrays)
         now = time.monotonic()

@@ -45,7 +45,7 @@ class CHC(PopulationAlgorithm):
             fitness is at most this share of |worst|.
 
     >>> import jax, jaxga
-    >>> algo = jaxga.CHC(jaxga.spaces.Quotient([0] * 5, [5] * 5))
+    >>> algo = jaxga.CHC(jaxga.spaces.Quotient([-1] * 5, [9] * 5))
     >>> result = jaxga.run(algo, jaxga.problems.rastrigin, jax.random.key(0), max_evals=50_000)
     >>> bool(result.fun < 1e-3)
     True

@@ -49,12 +49,18 @@ def minimize(case: Case, seed: int) -> Outcome:
     return result.trials.nfev, result.trials.fun
 
 
-def sharded(trial: Callable[[Case, Any, Any], Any]) -> Callable[[Case, int], Outcome]:
+def sharded(
+    trial: Callable[[Case, Any, Any], Any], lapack: bool = False
+) -> Callable[[Case, int], Outcome]:
     """Makes a contestant of one trial's function, as jit(shard_map(vmap(trial)))."""
 
     @functools.cache
     def program(case: Case) -> Any:
-        batched = jax.vmap(functools.partial(trial, case), (None, 0))
+        one = functools.partial(trial, case)
+        # jaxlib 0.10 hangs in a batched LAPACK call when every core is a device.
+        if lapack and jax.default_backend() == "cpu":
+            one = jax.custom_batching.sequential_vmap(one)
+        batched = jax.vmap(one, (None, 0))
         mesh, split = Mesh(jax.devices()[: case.trials], ("trials",)), PartitionSpec("trials")
         specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
         return jax.jit(jax.shard_map(batched, mesh=mesh, check_vma=False, **specs))
@@ -167,6 +173,6 @@ CONTESTANTS = {
     "jaxga minimize": minimize,
     "evosax SimpleGA": sharded(functools.partial(evosax, "SimpleGA")),
     "evosax DE": sharded(functools.partial(evosax, "DifferentialEvolution")),
-    "evosax CMA-ES": sharded(functools.partial(evosax, "CMA_ES")),
+    "evosax CMA-ES": sharded(functools.partial(evosax, "CMA_ES"), lapack=True),
     "mutax DE": sharded(mutax_de),
 }

@@ -89,6 +89,12 @@ def trace_objective(f: Objective, dim: int, dtype: np.dtype) -> Objective:
         ) from error
 
 
+def traces_in(tree: Any) -> list[Traced]:
+    """Returns every traced function in a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return [node for node in nodes if isinstance(node, Traced)]
+
+
 def _unwrap(fn: Any) -> Any:
     bare = isinstance(fn, jax.tree_util.Partial) and not fn.args and not fn.keywords
     return fn.func if bare else fn

@@ -17,7 +17,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import ArrayLike
 
-from jaxga import _checks, _devices, _random
+from jaxga import _checks, _compiling, _devices, _random
+from jaxga._compiling import Effort
 from jaxga._loop import Job, Trial
 from jaxga._objective import Objective
 from jaxga._result import Result, Status
@@ -118,7 +119,8 @@ def piece_size(job: Job, mesh: Mesh, count: int, max_memory: float | None = None
 def begin_trials(job: Job, words: np.ndarray, mesh: Mesh, size: int) -> Trial:
     """Returns `size` stacked trials: one for each row of `words`, then padding that never runs."""
     padded = np.resize(words, (size, 2)), np.arange(size) < len(words)
-    return _begin(job, *_devices.shard(padded, mesh), mesh)
+    begin = _compiling.shared_jit(_begin, Effort.LIGHT, _platform(mesh), static_argnames="mesh")
+    return begin(job, *_devices.shard(padded, mesh), mesh)
 
 
 def chunks(
@@ -130,15 +132,15 @@ def chunks(
     """
     algo = job.algo
     lanes = len(trials.status) // mesh.size
-    if mesh.devices.flat[0].platform == "cpu":
+    if _platform(mesh) == "cpu":
         genes = algo.batch_size * algo.space.dim
         most = 1 if algo.trials_diverge else max(1, _GENES_IN_CPU_CACHE // genes)
         lanes = math.ceil(lanes / math.ceil(lanes / most))
     limit = np.iinfo(trials.state.nit.dtype).max if until is None else until
-    steps, running = 8, 1
+    program, steps, running = compiled_advance(job, mesh), 8, 1
     while running:
         started = time.perf_counter()
-        trials, live = advance(job, trials, steps, limit, mesh, lanes)
+        trials, live = program(job, trials, steps, limit, mesh, lanes)
         running = int(_devices.to_host(live).sum())
         growth = min(_SECONDS_PER_CHUNK / (time.perf_counter() - started), 8)
         steps = min(max(1, int(steps * growth)), 2**30)
@@ -153,13 +155,16 @@ def trial_results(job: Job, trials: Trial, count: int, keep_state: bool = False)
     return result if keep_state else result.replace(state=None)
 
 
+def _platform(mesh: Mesh) -> str:
+    return mesh.devices.flat[0].platform
+
+
 def _on_each_device(fn: Callable[..., Any], mesh: Mesh, shared: int, sharded: int) -> Any:
     split = PartitionSpec(mesh.axis_names[0])
     specs = (PartitionSpec(),) * shared + (split,) * sharded
     return jax.shard_map(fn, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
 
 
-@partial(jax.jit, static_argnames="mesh")
 def _begin(job: Job, words: Array, real: Array, mesh: Mesh) -> Trial:
     def begin(job: Job, words: Array, real: Array) -> Trial:
         trials = jax.vmap(job.begin)(words)
@@ -168,7 +173,17 @@ def _begin(job: Job, words: Array, real: Array, mesh: Mesh) -> Trial:
     return _on_each_device(begin, mesh, 1, 2)(job, words, real)
 
 
-@partial(jax.jit, static_argnames=("mesh", "lanes"), donate_argnames="trials")
+def compiled_advance(job: Job, mesh: Mesh) -> Any:
+    """Returns `advance` under `jit`, with the effort that the job deserves."""
+    return _compiling.shared_jit(
+        advance,
+        _compiling.effort_for(job.f, job.algo.space.dim),
+        _platform(mesh),
+        static_argnames=("mesh", "lanes"),
+        donate_argnames="trials",
+    )
+
+
 def advance(
     job: Job, trials: Trial, steps: int, until: int, mesh: Mesh, lanes: int
 ) -> tuple[Trial, Array]:

@@ -52,7 +52,8 @@ def trials(mesh, **options):
 def trial_exchanges(mesh):
     job = Job.checked(MGG, bowl, **LIMITS)
     stacked = _trials.begin_trials(job, np.zeros((TRIALS, 2), np.uint32), mesh, 16)
-    return exchanges(_trials.advance.lower(job, stacked, 8, 100, mesh, 2).compile())
+    advance = _trials.compiled_advance(job, mesh)
+    return exchanges(advance.lower(job, stacked, 8, 100, mesh, 2).compile())
 
 
 def islands(mesh):

@@ -10,7 +10,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "_pytree _checks _random _shuffle _ranking _xla _objective _tracing _devices _version",
+    "_pytree _checks _random _shuffle _ranking _xla _objective _tracing _compiling _devices"
+    " _version",
     "spaces crossover mutation selection problems",
     "algorithms",
     "_loop _trials _history _result",
@@ -50,11 +51,7 @@ def test_imports_point_down_the_layers():
             else:
                 names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             for package, part, *_ in (f"{name}.__init__".split(".") for name in names):
-                if (
-                    package == "jaxga"
-                   
-                    and LEVEL.get(part, LEVEL["__init__"]) > level
-                ):
+                if package == "jaxga" and LEVEL.get(part, LEVEL["__init__"]) > level:
                     upward.append((path.name, part))
     assert not upward
 

@@ -35,7 +35,7 @@ class CompiledDriver:
         self._size = mesh.size * math.ceil(count / mesh.size)
         self._dtype = job.algo.space.dtype
         self._differentiable = True
-        self._effort = programs.effort_for(job, count) if problem.is_cheap else programs.FULL
+        self._effort = programs.effort_for(job, count)
 
     def begin(self, words: np.ndarray) -> None:
         with precision.scope(self._dtype):

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import _random
+from jaxga import _compiling, _random
+from jaxga._compiling import Effort
 from jaxga._loop import Job, Trial
 from jaxga._minimize import programs
 from jaxga._objective import Scores
@@ -74,7 +75,7 @@ def _corner_queues(space: Extended, genes: Array) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def program(job_packing: Packing, packing: Packing, noisy: bool, effort: int) -> Any:
+def program(job_packing: Packing, packing: Packing, noisy: bool, effort: Effort) -> Any:
     """Compiles `_exchange` for packed arguments and stacked trials."""
 
     def exchange(job: Any, pending: Any, answers: Array) -> Any:
@@ -84,7 +85,7 @@ def program(job_packing: Packing, packing: Packing, noisy: bool, effort: int) ->
         pending, questions, keys = programs.over_trials(each, pending, answers, in_turn=in_turn)
         return packing.pack(pending, jnp), questions, keys
 
-    return programs.jit(exchange, effort)
+    return _compiling.jit(exchange, effort, jax.default_backend())
 
 
 def _exchange(job: Job, noisy: bool, pending: Pending, answers: Array) -> Any:

@@ -1,7 +1,5 @@
 """Programs for small searches, which take longer to compile than to run."""
 
-import functools
-import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,33 +8,20 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxga import _compiling
+from jaxga._compiling import Effort
 from jaxga._loop import Job, Trial
 from jaxga._trials import _SECONDS_PER_CHUNK
 
-# How hard a CPU's compiler tries. LIGHT takes half as long as FULL, and is as fast on small arrays.
-ONCE, LIGHT, FULL = range(3)
 _MOST_LIGHT_GENES = 2000
 _FIRST_STEPS = 64
 
 
-def effort_for(job: Job, trials: int) -> int:
-    """The effort that the steps of a search deserve, apart from f."""
+def effort_for(job: Job, trials: int) -> Effort:
+    """The effort that the steps of a search deserve."""
+    effort = _compiling.effort_for(job.f, job.algo.space.dim)
     genes = trials * job.algo.batch_size * job.algo.space.dim
-    return LIGHT if genes <= _MOST_LIGHT_GENES else FULL
-
-
-def jit(function: Callable[..., Any], effort: int) -> Any:
-    """Is `jax.jit` with that effort, wherever the user's XLA_FLAGS do not say otherwise."""
-    options: dict[str, Any] = {}
-    if effort != FULL and jax.default_backend() == "cpu":
-        options["xla_backend_optimization_level"] = effort
-        if jax.__version_info__ < (0, 11):
-            options["xla_cpu_use_fusion_emitters"] = False
-    flags = os.environ.get("XLA_FLAGS", "")
-    return jax.jit(function, compiler_options={k: v for k, v in options.items() if k not in flags})
-
-
-_shared_jit = functools.cache(jit)
+    return Effort.LIGHT if effort == Effort.BRISK and genes <= _MOST_LIGHT_GENES else effort
 
 
 def over_trials(function: Callable[..., Any], *stacked: Any, in_turn: bool = False) -> Any:
@@ -51,7 +36,7 @@ def over_trials(function: Callable[..., Any], *stacked: Any, in_turn: bool = Fal
 
 def begin(job: Job, words: np.ndarray) -> Trial:
     """Returns a trial for each row of key words, stacked on one device."""
-    return _shared_jit(_begin, ONCE)(job, words)
+    return _compiling.shared_jit(_begin, Effort.ONCE, jax.default_backend())(job, words)
 
 
 def _begin(job: Job, words: Array) -> Trial:
@@ -59,15 +44,16 @@ def _begin(job: Job, words: Array) -> Trial:
 
 
 def chunks_of_one(
-    job: Job, trials: Trial, effort: int, until: int | None
+    job: Job, trials: Trial, effort: Effort, until: int | None
 ) -> Iterator[tuple[Trial, int]]:
     """Is `_trials.chunks` for a stack of one trial, which needs no lanes and no mesh."""
     limit = np.iinfo(trials.state.nit.dtype).max if until is None else until
     # Until a chunk is timed, only an objective that is known to be cheap gets many steps.
-    steps, running = _FIRST_STEPS if effort == LIGHT else 1, 1
+    steps, running = _FIRST_STEPS if effort == Effort.LIGHT else 1, 1
+    advance = _compiling.shared_jit(_advance_one, effort, jax.default_backend())
     while running:
         started = time.perf_counter()
-        trials, live = _shared_jit(_advance_one, effort)(job, trials, steps, limit)
+        trials, live = advance(job, trials, steps, limit)
         running = int(np.asarray(live)[0])
         growth = min(_SECONDS_PER_CHUNK / (time.perf_counter() - started), 16)
         steps = min(max(1, int(steps * growth)), 2**30)

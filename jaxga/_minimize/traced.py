@@ -13,10 +13,8 @@ from jaxga._minimize.constraints import EQUALITY_TOLERANCE, check_values, ranked
 from jaxga._minimize.problem import Problem
 from jaxga._objective import Noisy, Objective, Separable, one_number
 from jaxga._pytree import Frozen
-from jaxga._tracing import Traced, trace, trace_objective
+from jaxga._tracing import trace, trace_objective, traces_in
 from jaxga._xla import matmul
-
-_MOST_CHEAP_WORK = 2000
 
 
 class TracedProblem(Frozen):
@@ -49,12 +47,7 @@ class TracedProblem(Frozen):
     def draws_random_numbers(self) -> bool:
         """Whether f draws from a key of its own, which gives other numbers in another precision."""
         parts = [self.violations, None if isinstance(self.f, Noisy) else self.f]
-        return any(_draws(traced.code.jaxpr) for traced in _traces(parts))
-
-    @property
-    def is_cheap(self) -> bool:
-        """Whether a call works on so few numbers that tuned machine code would gain little."""
-        return sum(_work(traced.code.jaxpr) for traced in _traces(self)) <= _MOST_CHEAP_WORK
+        return any(_draws(traced.code.jaxpr) for traced in traces_in(parts))
 
     def same_as(self, other: "TracedProblem") -> bool:
         """Says whether two traces have the same code and constants."""
@@ -64,13 +57,8 @@ class TracedProblem(Frozen):
                 one, another = jax.random.key_data(one), jax.random.key_data(another)
             return one is another or np.array_equal(one, another, equal_nan=True)
 
-        digests = [[part.code.digest for part in _traces(side)] for side in (self, other)]
+        digests = [[part.code.digest for part in traces_in(side)] for side in (self, other)]
         return digests[0] == digests[1] and all(map(same, *map(jax.tree.leaves, (self, other))))
-
-
-def _traces(tree: Any) -> list[Any]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
-    return [node for node in nodes if isinstance(node, Traced)]
 
 
 def _fitness(problem: TracedProblem, *key_and_x: Array) -> Array:
@@ -113,14 +101,6 @@ def _violations(problem: Problem, x: Array) -> tuple[Array, Array]:
         total += constraint.excess(values, EQUALITY_TOLERANCE).sum()
         largest = jnp.maximum(largest, constraint.excess(values, 0).max(initial=0))
     return total, largest
-
-
-def _work(jaxpr: Any) -> float:
-    """Counts the numbers that a call reads. A loop may read any amount."""
-    if any(equation.primitive.name in ("scan", "while") for equation in jaxpr.eqns):
-        return np.inf
-    read = sum(variable.aval.size for equation in jaxpr.eqns for variable in equation.invars)
-    return read + sum(map(_work, subjaxprs(jaxpr)))
 
 
 def _draws(jaxpr: Any) -> bool:

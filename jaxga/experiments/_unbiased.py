@@ -15,7 +15,7 @@ import jaxga
 from jaxga import problems
 from jaxga.crossover import BLX, Box
 from jaxga.mutation import Context, HarmonicDecay, Mutation, TypeI, TypeII
-from jaxga.spaces import Bounded, Extended
+from jaxga.spaces import Bounded, Extended, Space
 
 METHODS = ("blx", "box", "quotient", "extended")
 POPULATION = 400
@@ -90,6 +90,26 @@ def paper_chc(
         return jaxga.CHC(Bounded(lower, upper), crossover=crossover, mutation=confined, **settings)
     space = Extended(lower, upper, extension=extension if method == "extended" else 0.0)
     return jaxga.CHC(space, crossover=Box(), mutation=confined, **settings)
+
+
+class _MaybeGlued(Extended):
+    """With no seam and no strip, this is the plain box."""
+
+    has_seam: Any
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space.lower, space.upper, extension=getattr(space, "extension", 0.0))
+        self.has_seam = space.glued
+
+    @property
+    def glued(self) -> Array:
+        return jnp.asarray(self.has_seam)
+
+
+def in_one_program(algo: jaxga.CHC) -> jaxga.CHC:
+    """Restates a `paper_chc` so that the four methods differ only in data, and compile once."""
+    crossover = algo.crossover if isinstance(algo.crossover, BLX) else BLX(0.0, bounded=True)
+    return algo.replace(space=_MaybeGlued(algo.space), crossover=crossover)
 
 
 def evaluations_to_solve(task: Any, function: Function, algo: jaxga.CHC) -> tuple[Any, Any]:

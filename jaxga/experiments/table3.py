@@ -6,7 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, anova_p
-from jaxga.experiments._unbiased import BUDGET, FUNCTIONS, METHODS, evaluations_to_solve, paper_chc
+from jaxga.experiments._unbiased import (
+    BUDGET,
+    FUNCTIONS,
+    METHODS,
+    evaluations_to_solve,
+    in_one_program,
+    paper_chc,
+)
 
 # Means in the order of FUNCTIONS.
 _PUBLISHED = {
@@ -37,7 +44,7 @@ def _measure(task: Task) -> Cell:
     clip = function.on_boundary if repair == "paper" else repair == "clip"
     algo = paper_chc(task.method, np.full(function.dim, function.lower), function.upper, clip=clip)
     published = _PUBLISHED[task.method][_COLUMN[task.problem]]
-    return task.cell(*evaluations_to_solve(task, function, algo), published)
+    return task.cell(*evaluations_to_solve(task, function, in_one_program(algo)), published)
 
 
 def _row(cell: Cell, best: float) -> list[str]:
@@ -87,7 +94,7 @@ EXPERIMENT = Experiment(
     measure=_measure,
     tables=_tables,
     add_flags=_add_flags,
-    work_order=lambda problem, method: (METHODS.index(method) % 2, -FUNCTIONS[problem].dim),
+    work_order=lambda problem, method: (METHODS.index(method), FUNCTIONS[problem].dim == 20),
 )
 
 if __name__ == "__main__":

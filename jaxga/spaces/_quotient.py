@@ -1,5 +1,7 @@
 """The box with opposite faces glued."""
 
+from jax import Array
+
 from jaxga.spaces._base import Space
 
 
@@ -17,5 +19,5 @@ class Quotient(Space):
     """
 
     @property
-    def glued(self) -> bool:
+    def glued(self) -> Array | bool:
         return True

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.stats import f_oneway
 
-from jaxga.experiments._harness import Experiment, Table, storage
+from jaxga.experiments._harness import Experiment, Table, Task, anova_p, storage
 
 ROOT = Path(__file__).parents[2]
 
@@ -29,6 +30,16 @@ TOY = Experiment(
     "toy", "A toy", ("a", "b"), ("x", "y"), lambda problem, full: 4, measure, tables,
     by_default=lambda problem, method: problem == "a",
 )  # fmt: skip
+
+
+def test_anova_agrees_with_scipy_over_the_solved_trials():
+    rng = np.random.default_rng(0)
+    groups = [rng.normal(mean, 1, size) for mean, size in ((0, 8), (0.5, 30), (1.5, 12))]
+    task = Task("a", "x", 0, None, print)
+    cells = [task.cell([*group, np.inf]) for group in groups]
+    assert anova_p(cells) == pytest.approx(f_oneway(*groups).pvalue, rel=1e-9)
+    assert anova_p(cells[:1]) is None
+    assert anova_p([task.cell([1, 1]), task.cell([2, 2])]) is None
 
 
 def cells_of(tmp_path, *flags):

@@ -1,9 +1,13 @@
 """Cheap cells of three published tables, run through their commands."""
 
+import jax
+import numpy as np
 import pytest
 
+import jaxga
 from jaxga.experiments import emgg, table3, tsc
 from jaxga.experiments._harness import storage
+from jaxga.experiments._unbiased import METHODS, in_one_program, paper_chc
 
 
 def run(module, tmp_path, flags):
@@ -21,6 +25,21 @@ def test_table3_reproduces_f3_and_the_repair_rule_matters(tmp_path, capsys):
     assert "Repair rule: paper" in capsys.readouterr().out
     discarding = run(table3, tmp_path, "--problem f3 --method box --repair discard --trials 30")
     assert discarding["box"].mean > 2 * cells["box"].mean
+
+
+def test_table3s_one_program_searches_as_each_method_does():
+    def early_population(algo):
+        # Box and BLX(0) have one law, but turn the same random numbers into different children.
+        alpha = getattr(algo.crossover, "alpha", 0.0)
+        algo = algo.replace(crossover=jaxga.crossover.BLX(alpha, bounded=True))
+        result = jaxga.run(algo, jaxga.problems.sphere, jax.random.key(0), max_evals=1100)
+        return result.state.population
+
+    algos = [paper_chc(method, np.zeros(3), 5, clip=False) for method in METHODS]
+    assert len({jax.tree.structure(in_one_program(algo)) for algo in algos}) == 1
+    for algo in algos:
+        shared, own = early_population(in_one_program(algo)), early_population(algo)
+        np.testing.assert_allclose(np.sort(shared, axis=0), np.sort(own, axis=0), atol=1e-5)
 
 
 def test_the_torus_finds_an_optimum_near_the_corner_and_the_box_does_not(tmp_path):

@@ -16,7 +16,7 @@ from .cases import Case
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _REPEATS = 5
 _SECONDS_A_CASE = 2.0  # Repeats, and a host peer's trials, stop being started after this.
-_TIME_LIMIT = 900
+_TIME_LIMIT = 1800
 
 
 def measure(name: str, cases: Sequence[Case]) -> list[dict[str, Any]]:

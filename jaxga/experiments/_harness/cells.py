@@ -105,6 +105,10 @@ def anova_p(cells: Sequence[Cell]) -> float | None:
     groups = [cell.solved_values for cell in cells if cell.successes > 1]
     if len(groups) < 2 or all(np.ptp(group) == 0 for group in groups):
         return None
-    from scipy.stats import f_oneway  # Half a second to import, which most runs do not need.
+    from scipy.special import fdtrc  # scipy.stats has the whole test, but takes a second to import.
 
-    return float(f_oneway(*groups).pvalue)
+    pooled = np.concatenate(groups)
+    between = sum(len(group) * (np.mean(group) - pooled.mean()) ** 2 for group in groups)
+    within = sum(len(group) * np.var(group) for group in groups)
+    freedoms = len(groups) - 1, len(pooled) - len(groups)
+    return float(fdtrc(*freedoms, (between / freedoms[0]) / (within / freedoms[1])))

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import gc
 import os
 import shlex
 import sys
@@ -45,6 +46,7 @@ class Experiment:
     def main(self) -> NoReturn:
         """Runs as a program."""
         running.use_every_core()
+        gc.freeze()  # Tracing sets off many collections, and none need visit what was imported.
         status = self.run(sys.argv[1:])
         if status == _INTERRUPTED:  # All is saved, so do not wait for a compile to end.
             sys.stdout.flush()

@@ -113,7 +113,7 @@ def _flat_samples(method: str, seed: int) -> np.ndarray:
 def _figures(cells: Sequence[Cell], settings: Settings) -> dict[str, Any]:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(8.4, 4.4), layout="constrained")
+    figure = Figure(figsize=(8.4, 4.8), layout="compressed")
     figure.suptitle("Where UNDX + MGG samples a flat function (50,000 evaluations)")
     titles = {"noext": "Plain box", "tsc": "Torus"}
     for ax, (method, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):

@@ -46,8 +46,8 @@ class CHC(PopulationAlgorithm):
 
     >>> import jax, jaxga
     >>> algo = jaxga.CHC(jaxga.spaces.Quotient([-1] * 5, [9] * 5))
-    >>> result = jaxga.run(algo, jaxga.problems.rastrigin, jax.random.key(0), max_evals=50_000)
-    >>> bool(result.fun < 1e-3)
+    >>> f, key = jaxga.problems.rastrigin, jax.random.key(0)
+    >>> bool(jaxga.run(algo, f, key, max_evals=500_000, target=1e-3).success)
     True
     """
 

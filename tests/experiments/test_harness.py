@@ -79,6 +79,8 @@ def test_a_rerun_skips_finished_cells_and_other_settings_lose_nothing(tmp_path):
     assert seen == ["x", "y"]
     assert "| ay | 3 |" in (tmp_path / "toy.md").read_text()
     before = (tmp_path / "toy.json").read_text()
+    toy.run([*out, "--method", "y"])
+    assert (tmp_path / "toy.json").read_text() == before
     toy.run([*out, "--seed", "1"])
     assert len(seen) == 4
     assert (tmp_path / "toy.1.json").read_text() == before

@@ -73,6 +73,7 @@ class Experiment:
         chosen = self._chosen(args)
         _prepare(args.json, args.out)
         cells = self._resume(args.out, settings)
+        reused = len(cells)
         wanted = [
             (problem, method, args.trials or self.trials(problem, args.full))
             for problem, method in sorted(chosen, key=lambda cell: self.work_order(*cell))
@@ -85,7 +86,8 @@ class Experiment:
         def save() -> None:
             if args.json and jax.process_index() == 0:
                 storage.save(args.json, self.name, command, settings, ordered(chosen))
-            if args.out and jax.process_index() == 0:
+            # A run that only redraws must not put its own versions on the stored cells.
+            if args.out and len(cells) > reused and jax.process_index() == 0:
                 path = args.out / f"{self.name}.json"
                 storage.save(path, self.name, command, settings, ordered(self._all_cells()))
 

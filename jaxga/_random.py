@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga._xla import materialize
+from jaxga._xla import any_lane, materialize
 
 Shape = tuple[int, ...]
 
@@ -75,14 +75,18 @@ def split(key: Array, count: int = 2, step: Array | int = 0) -> Array:
     return jax.random.wrap_key_data(materialize(words).reshape(count, 2), impl="threefry2x32")
 
 
-def _draw(key: Array, shape: Shape, transform: Callable[[Array, Array], Array]) -> Array:
-    """Maps the two words at each index to a sample, in one flat loop with no scalar remainder."""
-    size = math.prod(shape)
+def _words(key: Array, size: int) -> tuple[Array, Array]:
+    """Returns at least `size` pairs of words, so many that a loop has no scalar remainder."""
     if size >= 2**32 - _VECTOR_LANES:
         raise ValueError(f"cannot draw {size} numbers at once: use a smaller batch")
     counter = lax.iota(np.uint32, size + -size % _VECTOR_LANES)
-    flat = materialize(transform(*threefry(key_words(key), counter, np.uint32(0))))
-    return flat[:size].reshape(shape)
+    return threefry(key_words(key), counter, np.uint32(0))
+
+
+def _draw(key: Array, shape: Shape, transform: Callable[[Array, Array], Array]) -> Array:
+    """Maps the two words at each index to a sample, in one flat loop."""
+    size = math.prod(shape)
+    return materialize(transform(*_words(key, size)))[:size].reshape(shape)
 
 
 def _unit(word: Array) -> Array:
@@ -131,12 +135,20 @@ def normal(key: Array, shape: Shape, dtype: Any = np.float32) -> Array:
 
 def sparse_normal(key: Array, shape: Shape, rate: Any, dtype: Any = np.float32) -> Array:
     """Draws a standard normal with probability `rate`, and otherwise 0."""
-    rate = jnp.asarray(rate, np.float32)
+    rate, size = jnp.asarray(rate, np.float32), math.prod(shape)
 
-    def transform(size: Array, mask: Array) -> Array:
-        return jnp.where(_unit(mask) < rate, normal_quantile(_unit(size)), 0)
+    def transform(first: Array, second: Array) -> Array:
+        # A uniform below the rate is still uniform there, so each word makes a whole sample.
+        words = jnp.where(np.array([[True, False]]), first[:, None], second[:, None])
+        share = ((words >> 1).astype(np.int32).astype(np.float32) + 0.5) * (2.0**-31 / rate)
+        return jnp.where(share < 1, normal_quantile(share), 0)
 
-    return _draw(key, shape, transform).astype(dtype)
+    def draw() -> Array:
+        return transform(*_words(key, -(-size // 2)))
+
+    # The branch also keeps the draw out of its consumers' kernels.
+    pairs = lax.cond(any_lane(rate > 0), draw, lambda: jnp.zeros_like(jax.eval_shape(draw)))
+    return pairs.ravel()[:size].reshape(shape).astype(dtype)
 
 
 def integers(key: Array, shape: Shape, limit: Array | int) -> Array:

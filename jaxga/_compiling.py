@@ -32,9 +32,17 @@ def effort_for(f: Any, dim: int) -> Effort:
     return Effort.BRISK if cheap else Effort.FULL
 
 
-def jit(function: Callable[..., Any], effort: Effort, platform: str, **settings: Any) -> Any:
+def jit(
+    function: Callable[..., Any],
+    effort: Effort,
+    platform: str,
+    *,
+    split_kernels: bool = True,
+    **settings: Any,
+) -> Any:
     """Is `jax.jit` with that effort, wherever the user's XLA_FLAGS do not say otherwise.
 
+    `split_kernels` lets a CPU share one kernel among threads, which pays only if cores are idle.
     JAX takes compiler options only for an outermost call, so this is not for pure functions.
     """
     options: dict[str, Any] = {}
@@ -46,6 +54,8 @@ def jit(function: Callable[..., Any], effort: Effort, platform: str, **settings:
         # The older emitters compile 40% sooner, but can take twice as long over a scatter.
         if effort != Effort.FULL and jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False
+        if not split_kernels:
+            options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     flags = os.environ.get("XLA_FLAGS", "")
     options = {name: value for name, value in options.items() if name not in flags}
     return jax.jit(function, compiler_options=options, **settings)

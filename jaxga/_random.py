@@ -137,18 +137,18 @@ def sparse_normal(key: Array, shape: Shape, rate: Any, dtype: Any = np.float32) 
     """Draws a standard normal with probability `rate`, and otherwise 0."""
     rate, size = jnp.asarray(rate, np.float32), math.prod(shape)
 
-    def transform(first: Array, second: Array) -> Array:
-        # A uniform below the rate is still uniform there, so each word makes a whole sample.
-        words = jnp.where(np.array([[True, False]]), first[:, None], second[:, None])
-        share = ((words >> 1).astype(np.int32).astype(np.float32) + 0.5) * (2.0**-31 / rate)
+    def sample(word: Array) -> Array:
+        # A uniform below the rate is still uniform there, so one word makes a whole sample.
+        share = ((word >> 1).astype(np.int32).astype(np.float32) + 0.5) * (2.0**-31 / rate)
         return jnp.where(share < 1, normal_quantile(share), 0)
 
     def draw() -> Array:
-        return transform(*_words(key, -(-size // 2)))
+        # A CPU kernel has one output. Only as a complex number can it take both words of a block.
+        return lax.complex(*map(sample, _words(key, -(-size // 2))))
 
-    # The branch also keeps the draw out of its consumers' kernels.
     pairs = lax.cond(any_lane(rate > 0), draw, lambda: jnp.zeros_like(jax.eval_shape(draw)))
-    return pairs.ravel()[:size].reshape(shape).astype(dtype)
+    flat = materialize(jnp.concatenate([pairs.real, pairs.imag]))
+    return flat[:size].reshape(shape).astype(dtype)
 
 
 def integers(key: Array, shape: Shape, limit: Array | int) -> Array:

@@ -26,6 +26,7 @@ from jaxga._xla import put_rows, take_rows
 from jaxga.algorithms.base import Algorithm, State
 
 _GENES_IN_CPU_CACHE = 6000  # Lanes beyond this make a CPU slower, not faster.
+_MOST_GENES_OF_SHORT_STEP = 50_000  # Up to here, a device loses by waiting for other threads.
 _SECONDS_PER_CHUNK = 0.2  # The host regains control this often, for progress and Ctrl-C.
 _WORKING_COPIES = 8  # Batch-sized temporaries of a step, as a share of a trial's state.
 
@@ -175,10 +176,14 @@ def _begin(job: Job, words: Array, real: Array, mesh: Mesh) -> Trial:
 
 def compiled_advance(job: Job, mesh: Mesh) -> Any:
     """Returns `advance` under `jit`, with the effort that the job deserves."""
+    algo = job.algo
+    effort = _compiling.effort_for(job.f, algo.space.dim)
+    short = effort != Effort.FULL and algo.batch_size * algo.space.dim <= _MOST_GENES_OF_SHORT_STEP
     return _compiling.shared_jit(
         advance,
-        _compiling.effort_for(job.f, job.algo.space.dim),
+        effort,
         _platform(mesh),
+        split_kernels=not (short and len(mesh.local_devices) > 1),
         static_argnames=("mesh", "lanes"),
         donate_argnames="trials",
     )

@@ -17,6 +17,16 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def lesser(a: Array, b: Array) -> Array:
+    """Is `jnp.minimum` for values that are not NaN, in one CPU instruction where that takes five."""
+    return jnp.where(a < b, a, b)
+
+
+def greater(a: Array, b: Array) -> Array:
+    """Is `jnp.maximum`, as `lesser` is `jnp.minimum`. Both return `b` if `a` is NaN."""
+    return jnp.where(a > b, a, b)
+
+
 def materialize(x: Array) -> Array:
     """Makes a CPU compute `x` once, in its own shape, and not again inside each consumer.
 

@@ -32,7 +32,10 @@ def breed(crossover: Crossover, space: Space, key: Array, parents: Array, count:
     """Makes (count, families, dim) children in range, from (parents, families, dim) genes."""
     parents = parents[:, None]
     anchor = parents[:1]
-    parents = space.nearest(parents, anchor)
+    if len(parents) == 2:  # A lone mate is read apart from the anchor, which has no need to move.
+        parents = jnp.concatenate([anchor, space.nearest(parents[1:], anchor)])
+    else:
+        parents = space.nearest(parents, anchor)
     glued = along(space.glued, anchor[0])
     lower, upper = (along(bound, anchor[0]) for bound in space.gene_bounds)
     frame = Frame(

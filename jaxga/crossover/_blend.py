@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxga import _checks, _random
 from jaxga._random import Shape
+from jaxga._xla import greater, lesser
 from jaxga.crossover._base import Crossover, Frame
 
 
@@ -50,9 +51,9 @@ class BLX(Crossover, static=("bounded",)):
         self.bounded = bool(bounded)
 
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
-        low, high = jnp.minimum(parents[0], parents[1]), jnp.maximum(parents[0], parents[1])
+        low, high = lesser(parents[0], parents[1]), greater(parents[0], parents[1])
         reach = jnp.asarray(self.alpha, parents.dtype) * (high - low)
         low, high = low - reach, high + reach
         if self.bounded:
-            low, high = jnp.maximum(low, frame.lower), jnp.minimum(high, frame.upper)
+            low, high = greater(low, frame.lower), lesser(high, frame.upper)
         return (low + _random.uniform(key, shape, parents.dtype) * (high - low))[None]

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 import jaxga
 from jaxga import problems
+from jaxga._xla import greater, lesser
 from jaxga.crossover import BLX, Box
 from jaxga.mutation import Context, HarmonicDecay, Mutation, TypeI, TypeII
 from jaxga.spaces import Bounded, Extended, Space
@@ -64,7 +65,7 @@ class Confined(Mutation):
 
     def __call__(self, key: Array, genes: Array, context: Context) -> Array:
         moved = self.mutation(key, genes, context)
-        clipped = lax.clamp(*jnp.broadcast_arrays(context.lower, moved, context.upper))
+        clipped = lesser(greater(moved, context.lower), context.upper)
         return jnp.where(self.clip | (clipped == moved), clipped, genes)
 
 

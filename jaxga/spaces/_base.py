@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 from jaxga import _random
 from jaxga._objective import Objective, Scores, call_each
 from jaxga._pytree import Frozen
+from jaxga._xla import greater, lesser
 from jaxga.spaces._box import Grid, parse_box
 
 
@@ -20,9 +21,7 @@ def along(vector: Any, like: Array) -> Array:
 
 def clip(values: Array, lower: Any, upper: Any) -> Array:
     """Clips the last axis to per-variable limits. NaN goes to the lower one."""
-    lower, upper = along(lower, values), along(upper, values)
-    values = jnp.where(values > lower, values, lower)
-    return jnp.where(values < upper, values, upper)
+    return lesser(greater(values, along(lower, values)), along(upper, values))
 
 
 def reciprocal(lengths: Any) -> Array:

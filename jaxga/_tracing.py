@@ -6,7 +6,6 @@ the arrays that it closes over become arguments, and the rest is known by a dige
 """
 
 import dataclasses
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,13 +13,14 @@ import jax
 import numpy as np
 
 from jaxga import _checks
+from jaxga._digest import Digest, digest
 from jaxga._objective import Noisy, Objective, Separable, one_number
 from jaxga._pytree import Frozen
 
 
 @dataclasses.dataclass(frozen=True)
 class _Code:
-    digest: bytes
+    digest: Digest
     output: Any
     # Host callbacks do not show in the digest, so code that has them is known by its owner too.
     owner_id: int | None
@@ -46,17 +46,10 @@ def trace(fn: Callable[..., Any], *examples: Any, check: Callable[[Any], Any] | 
         return check(fn(*args)) if check else fn(*args)
 
     closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(*examples)
-    jaxpr, constants = closed.jaxpr, list(closed.consts)
-    abstract = [
-        [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
-        for variables in (jaxpr.constvars, jaxpr.invars)
-    ]
-    program = jax.jit(lambda cs, xs: jax.core.eval_jaxpr(jaxpr, cs, *xs), keep_unused=True)
-    text = program.lower(*abstract).as_text()
-    owner = fn if "callback" in text else None
-    digest = hashlib.sha256(text.encode()).digest()
-    code = _Code(digest, jax.tree.structure(shapes), owner and id(owner), owner, jaxpr)
-    return Traced(code=code, constants=constants)
+    known_as = digest(closed.jaxpr)
+    owner = fn if known_as.calls_host else None
+    code = _Code(known_as, jax.tree.structure(shapes), owner and id(owner), owner, closed.jaxpr)
+    return Traced(code=code, constants=list(closed.consts))
 
 
 def trace_objective(f: Objective, dim: int, dtype: np.dtype) -> Objective:

@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "_pytree _checks _random _shuffle _ranking _xla _objective _tracing _compiling _devices"
-    " _version",
+    " _digest _version",
     "spaces crossover mutation selection problems",
     "algorithms",
     "_loop _trials _history _result",

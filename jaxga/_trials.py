@@ -26,6 +26,7 @@ from jaxga._xla import put_rows, take_rows
 from jaxga.algorithms.base import Algorithm, State
 
 _GENES_IN_CPU_CACHE = 6000  # Lanes beyond this make a CPU slower, not faster.
+_FEWEST_USEFUL_LANES = 4  # Fewer run no faster than one lane, which compiles a third sooner.
 _MOST_GENES_OF_SHORT_STEP = 50_000  # Up to here, a device loses by waiting for other threads.
 _SECONDS_PER_CHUNK = 0.2  # The host regains control this often, for progress and Ctrl-C.
 _WORKING_COPIES = 8  # Batch-sized temporaries of a step, as a share of a trial's state.
@@ -135,7 +136,8 @@ def chunks(
     lanes = len(trials.status) // mesh.size
     if _platform(mesh) == "cpu":
         genes = algo.batch_size * algo.space.dim
-        most = 1 if algo.trials_diverge else max(1, _GENES_IN_CPU_CACHE // genes)
+        fit = _GENES_IN_CPU_CACHE // genes
+        most = 1 if algo.trials_diverge or fit < _FEWEST_USEFUL_LANES else fit
         lanes = math.ceil(lanes / math.ceil(lanes / most))
     limit = np.iinfo(trials.state.nit.dtype).max if until is None else until
     program, steps, running = compiled_advance(job, mesh), 8, 1

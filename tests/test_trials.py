@@ -24,7 +24,7 @@ def singly():
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
-@pytest.mark.parametrize("lanes", [1, 3, 7])
+@pytest.mark.parametrize("lanes", [1, 4, 7])
 def test_a_batch_equals_the_same_trials_run_singly(singly, lanes, monkeypatch):
     monkeypatch.setattr(_trials, "_GENES_IN_CPU_CACHE", lanes * 40)
     batch = jaxga.run_trials(ALGO, bowl, KEYS, **LIMITS, keep_state=True)

@@ -119,7 +119,7 @@ def evaluations_to_solve(task: Any, function: Function, algo: jaxga.CHC) -> tupl
     The paper's counts leave out the first population, and take a blended value as one evaluation.
     """
     lower, upper = algo.space.lower, algo.space.upper
-    period = np.asarray(algo.space.gene_bounds[1]) - lower
+    period = (upper - lower) * (1 + getattr(algo.space, "extension", 0.0))
     window = np.stack([upper, period, 0 * upper + function.low, 0 * upper + function.high])
     stop = partial(_best_member_solves, window)
     result = task.run(algo, function.f, max_evals=BUDGET + POPULATION, stop=stop)

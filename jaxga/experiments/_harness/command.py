@@ -47,6 +47,8 @@ class Experiment:
         """Runs as a program."""
         running.use_every_core()
         gc.freeze()  # Tracing sets off many collections, and none need visit what was imported.
+        # Threads that trace in turns all finish late. This lets the first one start to compile.
+        sys.setswitchinterval(0.5)
         status = self.run(sys.argv[1:])
         if status == _INTERRUPTED:  # All is saved, so do not wait for a compile to end.
             sys.stdout.flush()

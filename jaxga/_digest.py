@@ -55,11 +55,12 @@ def _outline(jaxpr: Any) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
+        kind = atom.aval
         if not isinstance(atom, Literal):
-            return atom.aval, numbers.setdefault(atom, len(numbers))
-        if atom.aval.shape or not isinstance(atom.aval.dtype, np.dtype):
+            return kind, numbers.setdefault(atom, len(numbers))
+        if kind.shape or not isinstance(kind.dtype, np.dtype):
             raise _NotPlainError
-        return atom.aval, np.asarray(atom.val, atom.aval.dtype).tobytes()
+        return kind, np.asarray(atom.val, kind.dtype).tobytes()
 
     def names(*groups: Any) -> Hashable:
         return tuple(tuple(map(name, group)) for group in groups)
@@ -82,4 +83,4 @@ def _setting(value: Any) -> Hashable:
         return _outline(value.jaxpr)
     if not isinstance(value, _PLAIN):
         raise _NotPlainError
-    return type(value), value
+    return type(value).__name__, value

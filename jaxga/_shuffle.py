@@ -11,6 +11,7 @@ from jaxga._xla import materialize, take_rows
 
 _LONGEST_RANKED = 32
 _PASSES = 3
+_FEWEST_VECTORISED = 64
 
 
 def shuffled(key: Array, size: int, positions: Array | np.ndarray) -> Array:
@@ -30,7 +31,10 @@ def _feistel(key: Array, size: int, index: Array) -> Array:
     """Permutes a near-square grid of the indices; rotations mix in the few that are left over."""
     columns = math.isqrt(size)
     rows = size // columns
-    for turn, row_key, column_key in _random.bits(key, (_PASSES, 3)):
+    for done, (turn, row_key, column_key) in enumerate(_random.bits(key, (_PASSES, 3))):
+        if done and len(index) >= _FEWEST_VECTORISED:
+            # A CPU does not vectorise a kernel that overwrites its input, so change the type.
+            index = materialize(index.astype((np.uint32, np.int32)[done % 2])).astype(np.uint32)
         index = _add(index, turn % np.uint32(size), size)
         row, column = index // np.uint32(columns), index % np.uint32(columns)
         row = _add(row, _hash(column, row_key, rows), rows)

@@ -139,13 +139,24 @@ def chunks(
         fit = _GENES_IN_CPU_CACHE // genes
         most = 1 if algo.trials_diverge or fit < _FEWEST_USEFUL_LANES else fit
         lanes = math.ceil(lanes / math.ceil(lanes / most))
+    program = compiled_advance(job, mesh)
+    return paced(lambda *work: program(job, *work, mesh, lanes), trials, 8, until)
+
+
+def paced(
+    program: Callable[[Trial, int, int], tuple[Trial, Array]],
+    trials: Trial,
+    steps: int,
+    until: int | None,
+) -> Iterator[tuple[Trial, int]]:
+    """Calls `program(trials, steps, until)` while any trial is live, fitting `steps` to a clock."""
     limit = np.iinfo(trials.state.nit.dtype).max if until is None else until
-    program, steps, running = compiled_advance(job, mesh), 8, 1
+    running = 1
     while running:
         started = time.perf_counter()
-        trials, live = program(job, trials, steps, limit, mesh, lanes)
+        trials, live = program(trials, steps, limit)
         running = int(_devices.to_host(live).sum())
-        growth = min(_SECONDS_PER_CHUNK / (time.perf_counter() - started), 8)
+        growth = min(_SECONDS_PER_CHUNK / (time.perf_counter() - started), 16)
         steps = min(max(1, int(steps * growth)), 2**30)
         yield trials, running
 

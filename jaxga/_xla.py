@@ -18,7 +18,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def lesser(a: Array, b: Array) -> Array:
-    """Is `jnp.minimum` for values that are not NaN, in one CPU instruction where that takes five."""
+    """Is `jnp.minimum` for values that are not NaN, in one CPU instruction and not five."""
     return jnp.where(a < b, a, b)
 
 

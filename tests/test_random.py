@@ -62,6 +62,18 @@ def test_sparse_normals_have_the_rate_and_the_law():
     assert stats.kstest(z[z != 0], "norm").pvalue > 1e-3
 
 
+def test_the_two_sparse_normals_of_a_block_are_independent():
+    first, second = np.asarray(_random.sparse_normal(KEY, (2, 100_000), 0.3))
+    edges = [-9, -1, -1e-30, 1e-30, 1, 9]
+    assert stats.chi2_contingency(np.histogram2d(first, second, [edges] * 2)[0]).pvalue > 1e-3
+
+
+def test_each_lane_keeps_its_own_rate_from_never_to_always():
+    draw = jax.vmap(lambda rate: _random.sparse_normal(KEY, (3, 3333), rate))
+    assert np.count_nonzero(draw(jnp.array([0.0, 1.0])), axis=(1, 2)).tolist() == [0, 9999]
+    assert not draw(jnp.zeros(2)).any()
+
+
 def test_streams_of_neighbouring_seeds_steps_and_splits_are_unrelated():
     keys = [jax.random.key(1), KEY, *_random.split(KEY, 3), *_random.split(KEY, 3, step=1)]
     streams = np.array([_random.uniform(key, (20_000,)) for key in keys])

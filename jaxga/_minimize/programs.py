@@ -1,7 +1,7 @@
 """Programs for small searches, which take longer to compile than to run."""
 
-import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxga import _compiling
 from jaxga._compiling import Effort
 from jaxga._loop import Job, Trial
-from jaxga._trials import _SECONDS_PER_CHUNK
+from jaxga._trials import paced
 
 _MOST_LIGHT_GENES = 2000
 _FIRST_STEPS = 64
@@ -47,17 +47,10 @@ def chunks_of_one(
     job: Job, trials: Trial, effort: Effort, until: int | None
 ) -> Iterator[tuple[Trial, int]]:
     """Is `_trials.chunks` for a stack of one trial, which needs no lanes and no mesh."""
-    limit = np.iinfo(trials.state.nit.dtype).max if until is None else until
     # Until a chunk is timed, only an objective that is known to be cheap gets many steps.
-    steps, running = _FIRST_STEPS if effort == Effort.LIGHT else 1, 1
+    steps = _FIRST_STEPS if effort == Effort.LIGHT else 1
     advance = _compiling.shared_jit(_advance_one, effort, jax.default_backend())
-    while running:
-        started = time.perf_counter()
-        trials, live = advance(job, trials, steps, limit)
-        running = int(np.asarray(live)[0])
-        growth = min(_SECONDS_PER_CHUNK / (time.perf_counter() - started), 16)
-        steps = min(max(1, int(steps * growth)), 2**30)
-        yield trials, running
+    return paced(partial(advance, job), trials, steps, until)
 
 
 def _advance_one(job: Job, trials: Trial, steps: Array, until: Array) -> tuple[Trial, Array]:

@@ -11,11 +11,14 @@ from jax import Array, lax
 from jaxga import _random
 from jaxga._ranking import NO_ROW
 from jaxga._shuffle import shuffled
-from jaxga._xla import any_lane, put_rows, take_rows
+from jaxga._xla import any_lane, materialize, put_rows, take_rows
 from jaxga.crossover._base import Crossover, Frame
-from jaxga.mutation import Context, Mutation
+from jaxga.mutation import Context, Mutation, TypeI, TypeII
 from jaxga.spaces import Space
 from jaxga.spaces._base import along
+
+_LARGE_BROOD = 8
+_ADDITIVE = (TypeI, TypeII)
 
 
 def draw_families(key: Array, size: int, families: int, parents: int) -> Array:
@@ -36,6 +39,8 @@ def breed(crossover: Crossover, space: Space, key: Array, parents: Array, count:
         parents = jnp.concatenate([anchor, space.nearest(parents[1:], anchor)])
     else:
         parents = space.nearest(parents, anchor)
+    if count >= _LARGE_BROOD:  # Or each child would find its parents' images again.
+        parents = materialize(parents)
     glued = along(space.glued, anchor[0])
     lower, upper = (along(bound, anchor[0]) for bound in space.gene_bounds)
     frame = Frame(
@@ -70,9 +75,11 @@ def mutate(
     lower, upper = (along(bound, genes) for bound in space.gene_bounds)
     edges = along(space.edges[0], genes), along(space.edges[1], genes)
     context = Context(lower, upper, along(space.width, genes), parent_gap, generation, edges)
-    for key, mutation in zip(keys, mutations, strict=True):
+    for done, (key, mutation) in enumerate(zip(keys, mutations, strict=True), 1):
         draw = jax.tree_util.Partial(mutation, genes=genes, context=context)
-        genes = confine(space, key, draw, genes, genewise=True)
+        # Wrapping commutes with adding noise, so one wrap can serve both mutations.
+        deferred = space.glued is True and done < len(keys) and type(mutations[done]) in _ADDITIVE
+        genes = draw(key) if deferred else confine(space, key, draw, genes, genewise=True)
     return genes
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxga import _checks, _random
 from jaxga._random import Shape
-from jaxga._xla import in_turn_on_cpu, matmul
+from jaxga._xla import in_turn_on_cpu, materialize, matmul
 from jaxga.crossover._base import Crossover, Frame, opposite_pair
 
 
@@ -60,7 +60,10 @@ class UNDX(Crossover, static=("basis",)):
         along = jnp.where(length > 0, jnp.asarray(self.alpha, dtype) * length, across)
         first = lax.broadcasted_iota(jnp.int32, axis.shape, axis.ndim - 1) == 0
         axis = jnp.where(length > 0, axis, first.astype(dtype))
-        steps = jnp.where(first, along, across) * _random.normal(key, shape, dtype)
+        spread = jnp.where(first, along, across)
+        if shape[0] > axis.shape[0]:  # Once a family, and not again for each of its children.
+            axis, spread = materialize(jnp.stack([axis, spread]))
+        steps = spread * _random.normal(key, shape, dtype)
         rotate = _reflect if self.basis == "householder" else _multiply_by_q
         return opposite_pair(
             (parents[0] + parents[1]) / 2, rotate(axis, first, steps) * frame.width

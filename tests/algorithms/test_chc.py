@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.spaces import Bounded
+from jaxga.mutation import TypeI, TypeII
+from jaxga.spaces import Bounded, Quotient
 
 KEY = jax.random.key(0)
 
@@ -51,6 +52,21 @@ def test_a_small_spread_counts_as_still(tolerance, restarts):
     for gain in range(1, 4):
         _, state = feed(algo, state, [10_000 - gain] + [20_000] * 4)
     assert state.search.restarts == restarts
+
+
+def test_one_wrap_after_both_mutations_equals_a_wrap_after_each():
+    space, first, second = Quotient([0] * 16, 1), TypeI(1.0), TypeII(1.0)
+
+    def children(mutation):
+        algo = jaxga.CHC(space, population_size=10, mutation=[first, mutation])
+        return algo.ask(KEY, filled(algo))[0]
+
+    # A plain function might read the genes, so they are wrapped before it.
+    once, twice = (
+        children(second),
+        children(lambda key, genes, context: second(key, genes, context)),
+    )
+    assert space.distance(once, twice).max() < 1e-5
 
 
 def test_too_small_a_population_is_refused_with_the_minimum():

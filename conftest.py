@@ -1,9 +1,13 @@
 """Settings and fixtures for the whole test run, docstring examples included."""
 
+import gc
 import os
+from importlib.metadata import version
 
 # Tests spend their time compiling, not running, and LLVM's optimiser is half of that.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+if version("jaxlib").startswith("0.10."):  # Its older code generator is quicker still.
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.environ['XLA_FLAGS']}"
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis
@@ -14,6 +18,7 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40
 )
 hypothesis.settings.load_profile("seeded")
+gc.set_threshold(50_000)  # Tracing makes many small objects, and little garbage.
 
 
 @pytest.fixture

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike
 
-from jaxga import _checks, _history, _random
+from jaxga import _checks, _history
 from jaxga._history import History
+from jaxga._kernels import random
 from jaxga._objective import Objective
 from jaxga._pytree import Frozen
 from jaxga._result import Result, Status
-from jaxga._tracing import trace, trace_objective
+from jaxga._runtime.tracing import trace, trace_objective
 from jaxga.algorithms.base import Algorithm, State, take_step
 
 
@@ -77,7 +78,7 @@ class Job(Frozen):
 
     def begin(self, key: Array) -> Trial:
         """Returns a trial before its first step."""
-        words = _random.key_words(key)
+        words = random.key_words(key)
         state = _first_state(self.algo, words, self.x0)
         history = _history.blank(self._entry(state))
         return Trial(key_words=words, state=state, history=history, status=self._affords(state))
@@ -160,7 +161,7 @@ def run(
     ([4.9, 4.9], 'The target was reached.')
     """
     job = Job.checked(algo, f, max_evals=max_evals, target=target, stop=stop, record=record, x0=x0)
-    return _run(job, _random.key_words(key))
+    return _run(job, random.key_words(key))
 
 
 @jax.jit

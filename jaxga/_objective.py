@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxga import _checks, _random
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.xla import materialize
 from jaxga._pytree import Frozen
-from jaxga._xla import materialize
 
 Objective = Callable[..., Any]
 
@@ -101,5 +102,5 @@ def call_each(f: Objective, key: Array, points: Array) -> Array:
     """Calls f on every row of `points`."""
     if isinstance(f, Separable):
         return terms_of_each(f, points).sum(axis=1)
-    keys = (_random.split(key, len(points)),) if isinstance(f, Noisy) else ()
+    keys = (random.split(key, len(points)),) if isinstance(f, Noisy) else ()
     return jax.vmap(lambda *args: one_number(f(*args), points.dtype))(*keys, points)

@@ -17,12 +17,14 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import ArrayLike
 
-from jaxga import _checks, _compiling, _devices, _random
-from jaxga._compiling import Effort
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.xla import put_rows, take_rows
 from jaxga._loop import Job, Trial
 from jaxga._objective import Objective
 from jaxga._result import Result, Status
-from jaxga._xla import put_rows, take_rows
+from jaxga._runtime import compiling, devices
+from jaxga._runtime.compiling import Effort
 from jaxga.algorithms.base import Algorithm, State
 
 _GENES_IN_CPU_CACHE = 6000  # Lanes beyond this make a CPU slower, not faster.
@@ -78,7 +80,7 @@ def run_trials(
             "run_trials shards trials, so the islands cannot be sharded too: pass the mesh to "
             "run_trials and not to the algorithm, or use jax.vmap of jaxga.run"
         )
-    words, mesh = trial_words(keys), _devices.flat_mesh(mesh)
+    words, mesh = trial_words(keys), devices.flat_mesh(mesh)
     size = piece_size(job, mesh, len(words), max_memory)
     results = []
     for start in range(0, len(words), size):
@@ -99,13 +101,13 @@ def trial_words(keys: Any) -> np.ndarray:
     return np.asarray(_all_words(keys))
 
 
-_all_words = jax.jit(jax.vmap(_random.key_words))
+_all_words = jax.jit(jax.vmap(random.key_words))
 
 
 def piece_size(job: Job, mesh: Mesh, count: int, max_memory: float | None = None) -> int:
     """The trials to hold at once: a multiple of the devices, and the same for every piece."""
     if max_memory is None:
-        max_memory = _devices.memory_bytes(mesh) / 2
+        max_memory = devices.memory_bytes(mesh) / 2
     allowed = _checks.number("max_memory", max_memory, 0)
     leaves = jax.tree.leaves(jax.eval_shape(Job.begin, job, np.zeros(2, np.uint32)))
     needed = _WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
@@ -121,8 +123,8 @@ def piece_size(job: Job, mesh: Mesh, count: int, max_memory: float | None = None
 def begin_trials(job: Job, words: np.ndarray, mesh: Mesh, size: int) -> Trial:
     """Returns `size` stacked trials: one for each row of `words`, then padding that never runs."""
     padded = np.resize(words, (size, 2)), np.arange(size) < len(words)
-    begin = _compiling.shared_jit(_begin, Effort.LIGHT, _platform(mesh), static_argnames="mesh")
-    return begin(job, *_devices.shard(padded, mesh), mesh)
+    begin = compiling.shared_jit(_begin, Effort.LIGHT, _platform(mesh), static_argnames="mesh")
+    return begin(job, *devices.shard(padded, mesh), mesh)
 
 
 def chunks(
@@ -155,7 +157,7 @@ def paced(
     while running:
         started = time.perf_counter()
         trials, live = program(trials, steps, limit)
-        running = int(_devices.to_host(live).sum())
+        running = int(devices.to_host(live).sum())
         growth = min(_SECONDS_PER_CHUNK / (time.perf_counter() - started), 16)
         steps = min(max(1, int(steps * growth)), 2**30)
         yield trials, running
@@ -165,7 +167,7 @@ def trial_results(job: Job, trials: Trial, count: int, keep_state: bool = False)
     """Returns the results of the first `count` trials, on the host."""
     if not keep_state:
         trials = trials.replace(state=trials.state.replace(search=None, asked=None))
-    result = job.result(jax.tree.map(lambda leaf: leaf[:count], _devices.to_host(trials)))
+    result = job.result(jax.tree.map(lambda leaf: leaf[:count], devices.to_host(trials)))
     return result if keep_state else result.replace(state=None)
 
 
@@ -190,9 +192,9 @@ def _begin(job: Job, words: Array, real: Array, mesh: Mesh) -> Trial:
 def compiled_advance(job: Job, mesh: Mesh) -> Any:
     """Returns `advance` under `jit`, with the effort that the job deserves."""
     algo = job.algo
-    effort = _compiling.effort_for(job.f, algo.space.dim)
+    effort = compiling.effort_for(job.f, algo.space.dim)
     short = effort != Effort.FULL and algo.batch_size * algo.space.dim <= _MOST_GENES_OF_SHORT_STEP
-    return _compiling.shared_jit(
+    return compiling.shared_jit(
         advance,
         effort,
         _platform(mesh),

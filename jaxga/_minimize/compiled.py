@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxga import _devices
 from jaxga._loop import Job, Trial
 from jaxga._minimize import precision, programs
 from jaxga._minimize.driver import Find, Standings, reconsidered
 from jaxga._minimize.traced import TracedProblem
 from jaxga._objective import Objective, call_each, nan_last
 from jaxga._result import Status
+from jaxga._runtime import devices
 from jaxga._trials import begin_trials, chunks
 
 _EVALS_PER_CALLBACK = 200
@@ -52,7 +52,7 @@ class CompiledDriver:
             status = np.where(rows < self._count, trials.status, np.int32(Status.STOPPED))
             trials = trials.replace(status=status)
             single = self._size == 1
-            self._trials = jax.device_put(trials) if single else _devices.shard(trials, self._mesh)
+            self._trials = jax.device_put(trials) if single else devices.shard(trials, self._mesh)
 
     def advance(self, often: bool) -> Iterator[None]:
         if not often:
@@ -60,7 +60,7 @@ class CompiledDriver:
             return
         stride = math.ceil(_EVALS_PER_CALLBACK / self.job.algo.batch_size)
         while True:
-            status, nit = _devices.to_host((self._trials.status, self._trials.state.nit))
+            status, nit = devices.to_host((self._trials.status, self._trials.state.nit))
             if not (running := status == Status.RUNNING).any():
                 return
             for _ in self._chunks(stride * (int(nit[running].min()) // stride + 1)):
@@ -123,7 +123,7 @@ class CompiledDriver:
         return (space.lower + shares * (space.upper - space.lower)).astype(self._dtype)
 
     def _on_host(self, tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[: self._count], _devices.to_host(tree))
+        return jax.tree.map(lambda leaf: leaf[: self._count], devices.to_host(tree))
 
 
 @jax.jit

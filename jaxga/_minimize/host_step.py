@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import _compiling, _random
-from jaxga._compiling import Effort
+from jaxga._kernels import random
+from jaxga._kernels.xla import when
 from jaxga._loop import Job, Trial
 from jaxga._minimize import programs
 from jaxga._objective import Scores
 from jaxga._result import Status
-from jaxga._xla import when
+from jaxga._runtime import compiling
+from jaxga._runtime.compiling import Effort
 from jaxga.algorithms.base import StepKeys, absorb, next_genes
 from jaxga.spaces import Extended
 
@@ -85,7 +86,7 @@ def program(job_packing: Packing, packing: Packing, noisy: bool, effort: Effort)
         pending, questions, keys = programs.over_trials(each, pending, answers, in_turn=in_turn)
         return packing.pack(pending, jnp), questions, keys
 
-    return _compiling.jit(exchange, effort, jax.default_backend())
+    return compiling.jit(exchange, effort, jax.default_backend())
 
 
 def _exchange(job: Job, noisy: bool, pending: Pending, answers: Array) -> Any:
@@ -130,8 +131,8 @@ def _exchange(job: Job, noisy: bool, pending: Pending, answers: Array) -> Any:
     keys = None
     if noisy:
         key = keys_of(trial).score
-        key = key if queue is None else _random.split(key, 1, queue.done)[0]
-        keys = jax.random.key_data(_random.split(key, algo.batch_size))
+        key = key if queue is None else random.split(key, 1, queue.done)[0]
+        keys = jax.random.key_data(random.split(key, algo.batch_size))
     wanted = (real & trial.running).astype(points.dtype)[:, None]
     questions = jnp.concatenate([points, wanted], axis=1)
     return Pending(trial, queue, jnp.where(whole, 0, calls)), questions, keys

@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxga import _checks, _devices
+from jaxga import _checks
 from jaxga._loop import Job, Trial, _checked_budget
+from jaxga._runtime import devices
 from jaxga._trials import _WORKING_COPIES
 from jaxga.algorithms.base import Algorithm, State
 
@@ -68,7 +69,7 @@ def check_memory(job: Job, trials: int, mesh: Any) -> None:
     """Refuses a search that would take more than half of the devices' memory."""
     leaves = jax.tree.leaves(trial_shapes(job))
     each = _WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
-    needed, allowed = each * -(-trials // mesh.size), _devices.memory_bytes(mesh) / 2
+    needed, allowed = each * -(-trials // mesh.size), devices.memory_bytes(mesh) / 2
     if needed > allowed:
         fix = (
             "use fewer trials, or jaxga.run_trials, which runs them in pieces"

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _compiling
-from jaxga._compiling import Effort
 from jaxga._loop import Job, Trial
+from jaxga._runtime import compiling
+from jaxga._runtime.compiling import Effort
 from jaxga._trials import paced
 
 _MOST_LIGHT_GENES = 2000
@@ -19,7 +19,7 @@ _FIRST_STEPS = 64
 
 def effort_for(job: Job, trials: int) -> Effort:
     """The effort that the steps of a search deserve."""
-    effort = _compiling.effort_for(job.f, job.algo.space.dim)
+    effort = compiling.effort_for(job.f, job.algo.space.dim)
     genes = trials * job.algo.batch_size * job.algo.space.dim
     return Effort.LIGHT if effort == Effort.BRISK and genes <= _MOST_LIGHT_GENES else effort
 
@@ -36,7 +36,7 @@ def over_trials(function: Callable[..., Any], *stacked: Any, in_turn: bool = Fal
 
 def begin(job: Job, words: np.ndarray) -> Trial:
     """Returns a trial for each row of key words, stacked on one device."""
-    return _compiling.shared_jit(_begin, Effort.ONCE, jax.default_backend())(job, words)
+    return compiling.shared_jit(_begin, Effort.ONCE, jax.default_backend())(job, words)
 
 
 def _begin(job: Job, words: Array) -> Trial:
@@ -49,7 +49,7 @@ def chunks_of_one(
     """Is `_trials.chunks` for a stack of one trial, which needs no lanes and no mesh."""
     # Until a chunk is timed, only an objective that is known to be cheap gets many steps.
     steps = _FIRST_STEPS if effort == Effort.LIGHT else 1
-    advance = _compiling.shared_jit(_advance_one, effort, jax.default_backend())
+    advance = compiling.shared_jit(_advance_one, effort, jax.default_backend())
     return paced(partial(advance, job), trials, steps, until)
 
 

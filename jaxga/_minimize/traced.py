@@ -9,12 +9,12 @@ from jax import Array
 from jax.extend.core import subjaxprs
 from jax.tree_util import Partial
 
+from jaxga._kernels.xla import matmul
 from jaxga._minimize.constraints import EQUALITY_TOLERANCE, check_values, ranked
 from jaxga._minimize.problem import Problem
 from jaxga._objective import Noisy, Objective, Separable, one_number
 from jaxga._pytree import Frozen
-from jaxga._tracing import trace, trace_objective, traces_in
-from jaxga._xla import matmul
+from jaxga._runtime.tracing import trace, trace_objective, traces_in
 
 
 class TracedProblem(Frozen):

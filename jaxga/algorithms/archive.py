@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._kernels.xla import in_turn_on_cpu, matmul, put_rows
 from jaxga._pytree import Frozen
-from jaxga._xla import in_turn_on_cpu, matmul, put_rows
 from jaxga.algorithms.base import saturating_add
 from jaxga.spaces import Space
 from jaxga.spaces._base import reciprocal

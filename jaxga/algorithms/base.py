@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from jaxga import _checks, _random
+from jaxga import _checks
+from jaxga._kernels import random
 from jaxga._objective import Objective, Scores
 from jaxga._pytree import Frozen
-from jaxga._tracing import trace_objective
+from jaxga._runtime.tracing import trace_objective
 from jaxga.spaces import Extended, Space
 
 
@@ -63,7 +64,7 @@ class StepKeys(NamedTuple):
 
     @classmethod
     def of(cls, key: Array, step: Array | int) -> "StepKeys":
-        return cls(*_random.split(key, 3, step))
+        return cls(*random.split(key, 3, step))
 
 
 def saturating_add(counter: Array, amount: Array | int) -> Array:
@@ -225,7 +226,7 @@ def _init(algo: Algorithm, key: Array, x0: Array | None) -> State:
         nfev=zero,
         candidates=zero,
         nit=zero,
-        search=algo.start(_random.split(key, 4)[3]),  # Steps use the first three.
+        search=algo.start(random.split(key, 4)[3]),  # Steps use the first three.
         asked=jnp.broadcast_to(space.lower, (algo.batch_size, space.dim)),
         x0=None if x0 is None else space.decode(x0),
     )

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _checks, _random
-from jaxga._ranking import NO_ROW, truncation_rows
-from jaxga._xla import take_rows
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.ranking import NO_ROW, truncation_rows
+from jaxga._kernels.xla import take_rows
 from jaxga.algorithms.mating import breed, draw_families, mutate
 from jaxga.algorithms.population import Members, PopulationAlgorithm
 from jaxga.crossover import Box, Crossover
@@ -88,7 +89,7 @@ class CHC(PopulationAlgorithm):
         return CHCSearch(**self.empty_members(), unchanged=zero, restarts=zero)
 
     def offspring(self, key: Array, search: CHCSearch) -> tuple[Array, CHCSearch]:
-        keys = _random.split(key, 2 + len(self.mutation))
+        keys = random.split(key, 2 + len(self.mutation))
         rows = draw_families(keys[0], self.population_size, self.batch_size, self._parents)
         parents = take_rows(search.population, rows)
         children = breed(self.crossover, self.space, keys[1], parents, 1)[0]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga._xla import put_rows
+from jaxga._kernels.xla import put_rows
 from jaxga.spaces import Space
 
 _MOST_COMPARED = 256

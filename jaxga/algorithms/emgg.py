@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _checks, _random
-from jaxga._ranking import NO_ROW, family_rows
-from jaxga._xla import take_rows, when
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.ranking import NO_ROW, family_rows
+from jaxga._kernels.xla import take_rows, when
 from jaxga.algorithms.mating import breed, draw_families
 from jaxga.algorithms.population import Members, PopulationAlgorithm
 from jaxga.crossover import UNDX, Crossover, Uniform
@@ -116,11 +117,11 @@ class EMGG(PopulationAlgorithm):
         )
 
     def offspring(self, key: Array, search: EMGGSearch) -> tuple[Array, EMGGSearch]:
-        pair_key, choice_key, *cross_keys = _random.split(key, 2 + len(self.crossovers))
+        pair_key, choice_key, *cross_keys = random.split(key, 2 + len(self.crossovers))
         rows = draw_families(pair_key, self.population_size, self._pairs, self._parents)
         parents = take_rows(search.population, rows)
         thresholds = jnp.cumsum(search.probabilities)[:-1, None]
-        used = jnp.sum(_random.uniform(choice_key, (1, self._pairs)) >= thresholds, 0, np.int32)
+        used = jnp.sum(random.uniform(choice_key, (1, self._pairs)) >= thresholds, 0, np.int32)
         broods = [
             breed(crossover, self.space, key, parents[: crossover.parent_count(self.space.dim)], 2)
             for key, crossover in zip(cross_keys, self.crossovers, strict=True)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _checks, _random
-from jaxga._xla import put_rows, take_rows
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.xla import put_rows, take_rows
 from jaxga.algorithms.base import saturating_add
 from jaxga.algorithms.mating import breed, mutate
 from jaxga.algorithms.population import Members, PopulationAlgorithm
@@ -101,7 +102,7 @@ class GA(PopulationAlgorithm, static=("children", "_litter")):
         return Members(**self.empty_members())
 
     def offspring(self, key: Array, search: Members) -> tuple[Array, Members]:
-        keys = _random.split(key, 3 + len(self.mutation))
+        keys = random.split(key, 3 + len(self.mutation))
         matings, litter, needed = (
             self._matings,
             self._litter,
@@ -111,7 +112,7 @@ class GA(PopulationAlgorithm, static=("children", "_litter")):
         parents = take_rows(search.population, rows.reshape(matings, -1).T)
         children = breed(self.crossover, self.space, keys[1], parents[:needed], litter)
         chance = jnp.asarray(self.crossover_rate, np.float32)
-        crossed = _random.uniform(keys[2], (1, matings, 1)) < chance
+        crossed = random.uniform(keys[2], (1, matings, 1)) < chance
         copies = jnp.stack([parents[child % 2] for child in range(litter)])
         children = jnp.where(crossed, children, copies).reshape(litter * matings, -1)
         gap = jnp.tile(jnp.abs(parents[0] - parents[1]), (litter, 1))

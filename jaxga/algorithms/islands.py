@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxga import _checks, _devices, _random
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.xla import when
 from jaxga._objective import Objective, Scores
 from jaxga._pytree import Frozen
-from jaxga._xla import when
+from jaxga._runtime import devices
 from jaxga.algorithms.base import Algorithm, Info, State, StepKeys, counted
 from jaxga.algorithms.migration import Island, Migrants, around_ring, emigrants, settle
 
@@ -114,7 +116,7 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
             interval = _checks.count("interval", interval, 1, 2**31 - 1)
         self.interval = interval
         self.ring = _checks.choice("ring", ring, ("random", "fixed"))
-        self.mesh = None if mesh is None else _devices.flat_mesh(mesh)
+        self.mesh = None if mesh is None else devices.flat_mesh(mesh)
 
     @property
     def batch_size(self) -> int:
@@ -172,7 +174,7 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
     def _migrate(self, key: Array, search: IslandSearch) -> IslandSearch:
         if self.migrants == 0 or sum(self.counts) == 1:
             return search
-        choice_key, ring_key = _random.split(key, 2, step=-1)
+        choice_key, ring_key = random.split(key, 2, step=-1)
 
         def send(_: Algorithm, number: Array, key: Array, island: Island) -> Any:
             return emigrants(_own(key, number), island, self.migrants)
@@ -200,8 +202,8 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
         def joined(*leaves: Array) -> Array:
             return jnp.concatenate([x[:n] for x, n in zip(leaves, self.counts, strict=True)])
 
-        everyone = jax.tree.map(joined, *_devices.replicated(leaving, self.mesh))
-        arriving = _devices.replicated(around_ring(ring_key, everyone), self.mesh)
+        everyone = jax.tree.map(joined, *devices.replicated(leaving, self.mesh))
+        arriving = devices.replicated(around_ring(ring_key, everyone), self.mesh)
         parts = (jnp.split(leaf, np.cumsum(self.counts)[:-1]) for leaf in arriving)
         return [Migrants(*part) for part in zip(*parts, strict=True)]
 
@@ -214,7 +216,7 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
 
         numbers = np.split(np.arange(sum(self.counts), dtype=np.int32), np.cumsum(self.counts)[:-1])
         return tuple(
-            _devices.map_rows(on_island, self.mesh, (self.space, shared), *rows)
+            devices.map_rows(on_island, self.mesh, (self.space, shared), *rows)
             for rows in zip(self.groups, numbers, *stacked, strict=True)
         )
 
@@ -234,7 +236,7 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
 
 def _own(key: Array, number: Array) -> Array:
     """An island's key depends on its number alone, and so not on the devices."""
-    return _random.split(key, 1, number)[0]
+    return random.split(key, 1, number)[0]
 
 
 def _summary(groups: Sequence[Scores], counts: Sequence[int]) -> tuple[Array, Array, Array]:

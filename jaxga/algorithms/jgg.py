@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _checks, _random
-from jaxga._ranking import NO_ROW
-from jaxga._xla import any_lane, matmul, put_rows, take_rows, when
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.ranking import NO_ROW
+from jaxga._kernels.xla import any_lane, matmul, put_rows, take_rows, when
 from jaxga.algorithms.base import Algorithm, saturating_add
 from jaxga.algorithms.convergence import coincide, ranks_of
 from jaxga.algorithms.mating import breed
@@ -188,7 +189,7 @@ def _distinct_rows(key: Array, count: int, size: Array) -> Array:
     """Draws a uniform subset of range(size), for a traced size, by Floyd's algorithm."""
     index = lax.iota(np.int32, count)
     last = size - count + index
-    draws = (_random.bits(key, (count,)) % (last + 1).astype(np.uint32)).astype(np.int32)
+    draws = (random.bits(key, (count,)) % (last + 1).astype(np.uint32)).astype(np.int32)
 
     def settle(done: Array, rows: Array) -> Array:
         own = index == done
@@ -219,7 +220,7 @@ def _arex(
     # α must learn from the ε that a child ends up with, so strays are redrawn through theirs.
     def redraw(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries, noise, genes = carry
-        fresh = ensemble_noise(_random.split(key, 1, tries)[0], noise.shape, dtype)
+        fresh = ensemble_noise(random.split(key, 1, tries)[0], noise.shape, dtype)
         noise = jnp.where(space.strays(genes).any(axis=1, keepdims=True), fresh, noise)
         return tries + 1, noise, children(noise)
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _random
-from jaxga._ranking import NO_ROW
-from jaxga._shuffle import shuffled
-from jaxga._xla import any_lane, materialize, put_rows, take_rows
+from jaxga._kernels import random
+from jaxga._kernels.ranking import NO_ROW
+from jaxga._kernels.shuffle import shuffled
+from jaxga._kernels.xla import any_lane, materialize, put_rows, take_rows
 from jaxga.crossover._base import Crossover, Frame
 from jaxga.mutation import Context, Mutation, TypeI, TypeII
 from jaxga.spaces import Space
@@ -97,7 +97,7 @@ def confine(
 
     def redraw(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, genes = carry
-        fresh = draw(_random.split(key, 1, tries)[0])
+        fresh = draw(random.split(key, 1, tries)[0])
         if genewise:
             return tries + 1, jnp.where(space.strays(genes), fresh, genes)
         broods = (each.reshape(len(genes), -1, space.dim) for each in (genes, fresh))

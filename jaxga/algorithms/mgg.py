@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import _checks, _random
-from jaxga._ranking import family_rows
-from jaxga._xla import take_rows
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.ranking import family_rows
+from jaxga._kernels.xla import take_rows
 from jaxga.algorithms.mating import breed, draw_families, mutate
 from jaxga.algorithms.population import Members, PopulationAlgorithm
 from jaxga.crossover import UNDX, Crossover
@@ -84,7 +85,7 @@ class MGG(PopulationAlgorithm, static=("children", "families")):
         return MGGSearch(**self.empty_members(), pairs=jnp.zeros((2, self.families), np.int32))
 
     def offspring(self, key: Array, search: MGGSearch) -> tuple[Array, MGGSearch]:
-        keys = _random.split(key, 2 + len(self.mutation))
+        keys = random.split(key, 2 + len(self.mutation))
         rows = draw_families(keys[0], self.population_size, self.families, self._parents)
         parents = take_rows(search.population, rows)
         children = breed(self.crossover, self.space, keys[1], parents, self.children)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _random
-from jaxga._ranking import NO_ROW
-from jaxga._shuffle import shuffled
-from jaxga._xla import put_rows, take_rows
+from jaxga._kernels import random
+from jaxga._kernels.ranking import NO_ROW
+from jaxga._kernels.shuffle import shuffled
+from jaxga._kernels.xla import put_rows, take_rows
 
 
 class Migrants(NamedTuple):
@@ -42,7 +42,7 @@ class Island(NamedTuple):
 
 def emigrants(key: Array, island: Island, count: int) -> Migrants:
     """Copies `count` distinct members at random."""
-    rows = _highest(_random.uniform(key, island.fitness.shape), island.size, count)
+    rows = _highest(random.uniform(key, island.fitness.shape), island.size, count)
     fitness = jnp.where(rows < island.size, take_rows(island.fitness, rows), jnp.inf)
     return Migrants(take_rows(island.population, rows), fitness)
 

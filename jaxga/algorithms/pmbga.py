@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _random
+from jaxga._kernels import random
+from jaxga._kernels.xla import matmul, put_rows, take_rows
 from jaxga._pytree import Frozen
-from jaxga._xla import matmul, put_rows, take_rows
 from jaxga.algorithms.archive import Archive, fingerprints
 from jaxga.algorithms.base import Algorithm, saturating_add
 from jaxga.algorithms.mating import confine
@@ -63,7 +63,7 @@ class PMBGA(Algorithm, static=("population_size", "sample_size", "elites", "arch
 
     def propose(self, key: Array, search: PMBGASearch) -> tuple[Array, PMBGASearch]:
         space, size, count = self.space, self.population_size, self.sample_size
-        uniform_key, mask_key, normal_key = _random.split(key, 3)
+        uniform_key, mask_key, normal_key = random.split(key, 3)
         uniform = space.sample(uniform_key, size + count)
         prints = fingerprints(search.population)
         fitness = jnp.where(_repeats(search.fitness, prints), jnp.inf, search.fitness)
@@ -79,7 +79,7 @@ class PMBGA(Algorithm, static=("population_size", "sample_size", "elites", "arch
             search, axes = search.replace(archive=archive), archive.axes
         children = self._children(normal_key, sample, axes)
         rate = jnp.where(search.filling, 1, jnp.asarray(self.mutation_rate, np.float32))
-        mutated = _random.uniform(mask_key, children.shape) < rate
+        mutated = random.uniform(mask_key, children.shape) < rate
         return jnp.where(mutated, uniform[:size], children), search
 
     def update(self, key: Array, search: PMBGASearch, genes: Array, fitness: Array) -> PMBGASearch:
@@ -110,7 +110,7 @@ class PMBGA(Algorithm, static=("population_size", "sample_size", "elites", "arch
         spread = jnp.sqrt(gain * jnp.sum(deviations**2, axis=0, keepdims=True))
 
         def draw(key: Array) -> Array:
-            noise = _random.normal(key, (self.population_size, space.dim), space.dtype)
+            noise = random.normal(key, (self.population_size, space.dim), space.dtype)
             if axes is None:
                 return mean + noise * spread * width
             # Turning the noise too leaves its law alone, but frees the children from the order

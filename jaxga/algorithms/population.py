@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _random
+from jaxga._kernels import random
+from jaxga._kernels.xla import put_rows, when
 from jaxga._pytree import Frozen
-from jaxga._xla import put_rows, when
 from jaxga.algorithms.base import Algorithm, saturating_add
 
 
@@ -60,7 +60,7 @@ class PopulationAlgorithm(Algorithm, static=("population_size",)):
         children, search = self.offspring(key, search)
 
         def samples(_: Array) -> Array:
-            return self.space.sample(_random.split(key, 1, step=-1)[0], self.batch_size)
+            return self.space.sample(random.split(key, 1, step=-1)[0], self.batch_size)
 
         return when(search.filling, samples, self.space.snap(children)), search
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import _checks, _random
+from jaxga import _checks
+from jaxga._kernels import random
 from jaxga.algorithms.mating import breed, mutate
 from jaxga.bias._report import Report
 from jaxga.bias._seeds import seed_words
@@ -119,5 +120,5 @@ def _cross(crossover: Crossover, space: Space, key: Array, parents: Array) -> Ar
 def _mutate(
     mutations: tuple[Mutation, ...], space: Space, generation: Array, key: Array, parents: Array
 ) -> Array:
-    keys, gap = _random.split(key, len(mutations)), jnp.abs(parents[0] - parents[1])
+    keys, gap = random.split(key, len(mutations)), jnp.abs(parents[0] - parents[1])
     return mutate(mutations, space, keys, parents[0], gap, generation)

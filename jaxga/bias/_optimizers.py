@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _checks, _random
+from jaxga import _checks
+from jaxga._kernels import random
 from jaxga._objective import Scores
 from jaxga.algorithms.base import Algorithm, State, StepKeys, absorb, next_genes
 from jaxga.bias._report import Report
@@ -79,7 +80,7 @@ def _genes_asked(algo: Algorithm, key: Array, flat: Array, steps: int) -> Array:
     def step(state: State, _: None) -> tuple[State, Array]:
         keys = StepKeys.of(key, state.nit)
         genes, state = next_genes(algo, keys.propose, state)
-        values = jnp.where(flat, 0, _random.uniform(keys.score, (len(genes),), genes.dtype))
+        values = jnp.where(flat, 0, random.uniform(keys.score, (len(genes),), genes.dtype))
         scores = Scores.of_points(algo.space.decode(genes), values)
         return absorb(algo, keys.update, state, genes, scores), genes
 

@@ -8,8 +8,8 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from jaxga import _checks
+from jaxga._kernels.random import Shape
 from jaxga._pytree import Frozen
-from jaxga._random import Shape
 
 
 class Frame(NamedTuple):

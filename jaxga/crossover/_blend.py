@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import _checks, _random
-from jaxga._random import Shape
-from jaxga._xla import greater, lesser
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.random import Shape
+from jaxga._kernels.xla import greater, lesser
 from jaxga.crossover._base import Crossover, Frame
 
 
@@ -25,7 +26,7 @@ class Box(Crossover):
     genewise = True
 
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
-        share = _random.uniform(key, shape, parents.dtype)
+        share = random.uniform(key, shape, parents.dtype)
         return (parents[0] + share * (parents[1] - parents[0]))[None]
 
 
@@ -56,4 +57,4 @@ class BLX(Crossover, static=("bounded",)):
         low, high = low - reach, high + reach
         if self.bounded:
             low, high = greater(low, frame.lower), lesser(high, frame.upper)
-        return (low + _random.uniform(key, shape, parents.dtype) * (high - low))[None]
+        return (low + random.uniform(key, shape, parents.dtype) * (high - low))[None]

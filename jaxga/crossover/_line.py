@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import _checks, _random
-from jaxga._random import Shape
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.random import Shape
 from jaxga.crossover._base import Crossover, Frame
 
 
@@ -29,7 +30,7 @@ class Line(Crossover):
 
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
         alpha = jnp.asarray(self.alpha, parents.dtype)
-        share = (1 + 2 * alpha) * _random.uniform(key, (*shape[:-1], 1), parents.dtype) - alpha
+        share = (1 + 2 * alpha) * random.uniform(key, (*shape[:-1], 1), parents.dtype) - alpha
         return (parents[0] + share * (parents[1] - parents[0]))[None]
 
 
@@ -45,6 +46,6 @@ class Linear(Crossover):
     """
 
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
-        turn = _random.integers(key, (1, *shape[:-1], 1), 3)
+        turn = random.integers(key, (1, *shape[:-1], 1), 3)
         place = (turn + np.arange(3, dtype=np.int32).reshape((3,) + (1,) * len(shape))) % 3
         return parents[:1] + (place.astype(parents.dtype) - 0.5) * (parents[1:] - parents[:1])

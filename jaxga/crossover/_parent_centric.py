@@ -6,15 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import _checks, _random
-from jaxga._random import Shape
-from jaxga._xla import materialize
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.random import Shape
+from jaxga._kernels.xla import materialize
 from jaxga.crossover._base import Crossover, Frame, opposite_pair
 
 
 def _coin_and_uniform(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
     """Splits one draw into a fair ±1 and an independent uniform strictly between 0 and 1."""
-    signed = 2 * _random.uniform(key, shape, dtype) - 1
+    signed = 2 * random.uniform(key, shape, dtype) - 1
     return jnp.sign(signed), jnp.abs(signed)
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga import _checks, _random
-from jaxga._random import Shape
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.random import Shape
 from jaxga.crossover._base import Crossover, Frame
 
 
@@ -49,4 +50,4 @@ class REX(Crossover):
 
 def ensemble_noise(key: Array, shape: Shape, dtype: Any) -> Array:
     """Draws the εⱼ, with one entry a parent along the last axis."""
-    return _random.normal(key, shape, dtype) / math.sqrt(shape[-1] - 1)
+    return random.normal(key, shape, dtype) / math.sqrt(shape[-1] - 1)

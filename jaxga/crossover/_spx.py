@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga import _checks, _random
-from jaxga._random import Shape
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.random import Shape
 from jaxga.crossover._base import Crossover, Frame
 
 
@@ -38,7 +39,7 @@ class SPX(Crossover):
         count = len(parents)
         expansion = math.sqrt(count + 1) if self.expansion is None else self.expansion
         # Exponentials over their sum are uniform on the simplex.
-        draws = jnp.log(_random.uniform(key, (*shape[:-1], count), parents.dtype))
+        draws = jnp.log(random.uniform(key, (*shape[:-1], count), parents.dtype))
         centred = draws / draws.sum(axis=-1, keepdims=True) - 1 / count
         weights = 1 / count + jnp.asarray(expansion, parents.dtype) * centred
         # Offsets from one parent are exact where parents agree, as they do in a pinned variable.

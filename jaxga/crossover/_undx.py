@@ -7,9 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga import _checks, _random
-from jaxga._random import Shape
-from jaxga._xla import in_turn_on_cpu, materialize, matmul
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.random import Shape
+from jaxga._kernels.xla import in_turn_on_cpu, materialize, matmul
 from jaxga.crossover._base import Crossover, Frame, opposite_pair
 
 
@@ -63,7 +64,7 @@ class UNDX(Crossover, static=("basis",)):
         spread = jnp.where(first, along, across)
         if shape[0] > axis.shape[0]:  # Once a family, and not again for each of its children.
             axis, spread = materialize(jnp.stack([axis, spread]))
-        steps = spread * _random.normal(key, shape, dtype)
+        steps = spread * random.normal(key, shape, dtype)
         rotate = _reflect if self.basis == "householder" else _multiply_by_q
         return opposite_pair(
             (parents[0] + parents[1]) / 2, rotate(axis, first, steps) * frame.width

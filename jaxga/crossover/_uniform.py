@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import _random
-from jaxga._random import Shape
+from jaxga._kernels import random
+from jaxga._kernels.random import Shape
 from jaxga.crossover._base import Crossover, Frame
 
 
@@ -19,6 +19,6 @@ class Uniform(Crossover):
     genewise = True
 
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
-        swap = _random.bits(key, shape) >> 31 == 1
+        swap = random.bits(key, shape) >> 31 == 1
         second = jnp.array([False, True]).reshape((2,) + (1,) * len(shape))
         return jnp.where(swap[None] ^ second, parents[1:], parents[:1])

@@ -16,8 +16,8 @@ from jax import Array, lax
 
 import jaxga
 from jaxga import problems
+from jaxga._kernels.xla import materialize, matmul
 from jaxga._objective import Objective
-from jaxga._xla import materialize, matmul
 from jaxga.problems._trig import sinpi
 
 DIM = 30

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga._xla import matmul
+from jaxga._kernels.xla import matmul
 
 LOWER, UPPER = 0.0, 100.0
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 import jaxga
 from jaxga import problems
-from jaxga._xla import greater, lesser
+from jaxga._kernels.xla import greater, lesser
 from jaxga.crossover import BLX, Box
 from jaxga.mutation import Context, HarmonicDecay, Mutation, TypeI, TypeII
 from jaxga.spaces import Bounded, Extended, Space

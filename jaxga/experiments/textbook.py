@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 import jaxga
-from jaxga import _random
+from jaxga._kernels import random
 from jaxga.crossover import BLX, SBX, Crossover, Fuzzy
 from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find
 
@@ -58,8 +58,8 @@ def _measure(task: Task) -> Cell:
 @jax.jit
 def _variance_growth(crossover: Crossover, key: Array) -> Array:
     """One generation on a flat function, where mates are random and every child survives."""
-    parent_key, cross_key = _random.split(key)
-    parents = _random.uniform(parent_key, (2, _MATINGS, 1))
+    parent_key, cross_key = random.split(key)
+    parents = random.uniform(parent_key, (2, _MATINGS, 1))
     return crossover(cross_key, parents).var() / parents.var()
 
 

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import _checks, _random
-from jaxga._xla import materialize
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.xla import materialize
 from jaxga.mutation._base import Context, Mutation
 from jaxga.mutation._schedule import Rate, as_rate, rate_at
 
@@ -23,7 +24,7 @@ class _Genewise(Mutation):
     def __call__(self, key: Array, genes: Array, context: Context) -> Array:
         rate = rate_at(1 / genes.shape[-1] if self.rate is None else self.rate, context.generation)
         # One draw serves twice: given that it is below the rate, it is uniform below the rate.
-        ticket = (_random.bits(key, (genes.size,)) >> 1).astype(np.int32).astype(genes.dtype) + 0.5
+        ticket = (random.bits(key, (genes.size,)) >> 1).astype(np.int32).astype(genes.dtype) + 0.5
         u = ticket / (rate.astype(genes.dtype) * 2.0**31)
         below_one = jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)
         step = materialize(self._quantile(below_one, context)).reshape(genes.shape)
@@ -174,7 +175,7 @@ class Gaussian(_Genewise):
         self.sigma = _checks.number("sigma", sigma, 0)
 
     def _quantile(self, u: Array, context: Context) -> Array:
-        return _random.normal_quantile(u.astype(np.float32)).astype(u.dtype)
+        return random.normal_quantile(u.astype(np.float32)).astype(u.dtype)
 
     def _moved(self, genes: Array, step: Array, context: Context) -> Array:
         return genes + step * jnp.asarray(self.sigma, genes.dtype) * context.width

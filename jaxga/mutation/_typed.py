@@ -8,7 +8,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxga import _random
+from jaxga._kernels import random
 from jaxga.mutation._base import Context, Mutation
 from jaxga.mutation._schedule import HarmonicDecay, Rate, as_rate, rate_at
 
@@ -17,7 +17,7 @@ _TYPE_II_RATE = HarmonicDecay(0.1)
 
 
 def _sparse_noise(key: Array, genes: Array, rate: Any, context: Context) -> Array:
-    return _random.sparse_normal(key, genes.shape, rate_at(rate, context.generation), genes.dtype)
+    return random.sparse_normal(key, genes.shape, rate_at(rate, context.generation), genes.dtype)
 
 
 class TypeI(Mutation):

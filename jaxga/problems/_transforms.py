@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga._kernels.xla import matmul
 from jaxga._objective import Objective, Separable
-from jaxga._xla import matmul
 
 
 def shifted(f: Objective, offset: Any) -> Objective:

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxga import _checks, _random
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.xla import take_rows
 from jaxga._pytree import Frozen
-from jaxga._xla import take_rows
 from jaxga.selection._arrays import as_fitness, as_indices
 
 
@@ -53,7 +54,7 @@ class Tournament(Selection, static=("size",)):
         self.size = _checks.count("size", size)
 
     def select(self, key: Array, fitness: Array, count: int) -> Array:
-        entrants = _random.integers(key, (self.size, count), len(fitness))
+        entrants = random.integers(key, (self.size, count), len(fitness))
         scores = take_rows(fitness, entrants)
         if self.size == 2:  # The usual size needs no reduction.
             return jnp.where(scores[1] < scores[0], entrants[1], entrants[0])
@@ -81,7 +82,7 @@ class Ranking(Selection):
     def select(self, key: Array, fitness: Array, count: int) -> Array:
         # These are the odds when the better of two distinct members wins pressure / 2 of the time.
         size = len(fitness)
-        first, stride, luck = _random.bits(key, (3, count))
+        first, stride, luck = random.bits(key, (3, count))
         one = (first % np.uint32(size)).astype(np.int32)
         two = (one + 1 + (stride % np.uint32(max(size - 1, 1))).astype(np.int32)) % size
         fair = (luck >> 8).astype(np.float32) < jnp.asarray(self.pressure, np.float32) * 2.0**23
@@ -108,7 +109,7 @@ class Proportionate(Selection):
         shares = jnp.where(finite, lead / span, 0)
         graded = jnp.isfinite(best) & (span > 0)
         wheel = jnp.cumsum(jnp.where(graded, shares, (fitness == best).astype(fitness.dtype)))
-        spins = _random.uniform(key, (count,), wheel.dtype) * wheel[-1]
+        spins = random.uniform(key, (count,), wheel.dtype) * wheel[-1]
         return jnp.searchsorted(wheel, spins).astype(np.int32)
 
 

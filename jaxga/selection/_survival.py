@@ -8,9 +8,9 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxga import _checks
+from jaxga._kernels.ranking import truncation_rows
+from jaxga._kernels.xla import put_rows
 from jaxga._pytree import Frozen
-from jaxga._ranking import truncation_rows
-from jaxga._xla import put_rows
 from jaxga.selection._arrays import as_fitness, as_indices
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from jaxga import _random
+from jaxga._kernels import random
+from jaxga._kernels.xla import greater, lesser
 from jaxga._objective import Objective, Scores, call_each
 from jaxga._pytree import Frozen
-from jaxga._xla import greater, lesser
 from jaxga.spaces._box import Grid, parse_box
 
 
@@ -174,7 +174,7 @@ class Space(Frozen):
         return genes
 
     def _sample_between(self, key: Array, count: int, lower: Array, upper: Array) -> Array:
-        share = _random.uniform(key, (count, self.dim), self.dtype)
+        share = random.uniform(key, (count, self.dim), self.dtype)
         genes = along(lower, share) + share * along(upper - lower, share)
         return self.snap(clip(genes, lower, upper))
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._kernels.xla import take_rows
 from jaxga._objective import Scores, nan_last
 from jaxga._pytree import Frozen
-from jaxga._xla import take_rows
 
 _LONGEST = np.uint32(2**31 - 1)
 

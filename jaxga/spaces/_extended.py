@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxga import _checks, _random
+from jaxga import _checks
+from jaxga._kernels import random
 from jaxga._objective import Objective, Scores, Separable, call_each, nan_last, terms_of_each
 from jaxga.spaces._base import along, reciprocal
 from jaxga.spaces._corners import CornerQueue
@@ -72,7 +73,7 @@ class Extended(Quotient, static=("interpolation",)):
 
         def work(queue: CornerQueue) -> CornerQueue:
             chunk = queue.corners()
-            chunk_key = _random.split(key, 1, queue.done)[0]
+            chunk_key = random.split(key, 1, queue.done)[0]
             return queue.absorb(chunk, call_each(f, chunk_key, chunk.points))
 
         queue = self.corner_queue(genes, budget)

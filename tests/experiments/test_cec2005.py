@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxga._tracing import trace_objective
+from jaxga._runtime.tracing import trace_objective
 from jaxga.experiments import _cec2005
 from jaxga.experiments._cec2005 import DIM, FUNCTIONS
 

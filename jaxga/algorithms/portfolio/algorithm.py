@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga import _checks
+from jaxga._kernels.xla import put_rows, take_rows, when
 from jaxga._pytree import Frozen
-from jaxga._xla import put_rows, take_rows, when
 from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.convergence import ranks_of
 from jaxga.algorithms.jgg import JGG, JGGSearch

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _random
-from jaxga._xla import take_rows
+from jaxga._kernels import random
+from jaxga._kernels.xla import take_rows
 from jaxga.algorithms.convergence import coincide, value_resolution
 from jaxga.algorithms.portfolio.progress import Outcome
 from jaxga.spaces import Space
@@ -25,7 +25,7 @@ _RESET = 0.15
 def propose(space: Space, key: Array, population: Array, fitness: Array) -> Array:
     """Returns each member's rival: DE/rand/1/exp, on the better of two random bases."""
     size, dim = population.shape
-    one, two, plus, gap, start, length, scale, reset = _random.uniform(key, (8, size))
+    one, two, plus, gap, start, length, scale, reset = random.uniform(key, (8, size))
     one, two, plus = (_below(u, size) for u in (one, two, plus))
     base = jnp.where(take_rows(fitness, one) < take_rows(fitness, two), one, two)
     minus = plus + 1 + _below(gap, size - 1)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import _random
-from jaxga._xla import matmul, take_rows
+from jaxga._kernels import random
+from jaxga._kernels.xla import matmul, take_rows
 from jaxga.algorithms.convergence import gene_resolution
 from jaxga.algorithms.portfolio.schedule import MOST_DOUBLINGS
 from jaxga.spaces import Space
@@ -58,7 +58,7 @@ def begin(space: Space, mean: Array, scale: Array) -> Gaussian:
 
 def propose(space: Space, key: Array, state: Gaussian, size: int) -> tuple[Array, Draw]:
     """Draws a batch of genes in range."""
-    z = _random.normal(key, (size, space.dim), space.dtype)
+    z = random.normal(key, (size, space.dim), space.dtype)
     steps = _product(z, state.factor.T)
     genes, _ = _reflect(space, state.mean[None] + steps * _range(space)[None])
     return space.repair(_ease(space, genes)), Draw(z, steps)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import stats
 
-from jaxga._ranking import NO_ROW, family_rows, truncation_rows
+from jaxga._kernels.ranking import NO_ROW, family_rows, truncation_rows
 
 VALUES = st.sampled_from(
     [-np.inf, -(2.0**100), -1.0, -0.0, 0.0, 2.0**-100, 1.0, 2.0, np.inf]

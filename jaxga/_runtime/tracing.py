@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from jaxga import _checks
-from jaxga._digest import Digest, digest
 from jaxga._objective import Noisy, Objective, Separable, one_number
 from jaxga._pytree import Frozen
+from jaxga._runtime.digest import Digest, digest
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,8 +17,9 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga import _devices, _trials
+from jaxga import _trials
 from jaxga._loop import Job
+from jaxga._runtime import devices
 
 DIM, TRIALS = 3, 11
 SPACE = jaxga.spaces.Bounded([-5] * DIM, [5] * DIM)
@@ -61,7 +62,7 @@ def islands(mesh):
     algo = jaxga.DPMBGA(SPACE, population_size=5 * 17, islands=5, interval=2, mesh=mesh)
     f = jaxga.Noisy(lambda key, x: bowl(x) + 0.01 * jax.random.uniform(key))
     result = jaxga.run(algo, f, jax.random.key(0), max_evals=600, x0=[2, 2, 2])
-    groups = _devices.to_host([group.population for group in result.state.search.groups])
+    groups = devices.to_host([group.population for group in result.state.search.groups])
     population = np.concatenate([groups[0][:3], groups[1][:2]])
     return {"x": result.x, "fun": result.fun, "nfev": result.nfev, "population": population}
 
@@ -78,11 +79,11 @@ def fixed_ring(algo, count, mesh):
 def in_one_process():
     jax.config.update("jax_num_cpu_devices", 8)
     eight, other = mesh_of(8), MGG.replace(population_size=19)
-    sharding = jax.NamedSharding(_devices.flat_mesh(eight), jax.P("devices"))
+    sharding = jax.NamedSharding(devices.flat_mesh(eight), jax.P("devices"))
     flipped = jax.jit(lambda x: x[::-1], in_shardings=sharding, out_shardings=sharding)
     return {
         "trials": {count: trials(mesh_of(count)) for count in (1, 2, 8)},
-        "trial_exchanges": trial_exchanges(_devices.flat_mesh(eight)),
+        "trial_exchanges": trial_exchanges(devices.flat_mesh(eight)),
         "islands": {count: islands(mesh_of(count) if count > 1 else None) for count in (1, 2, 8)},
         "ring": fixed_ring(MGG, 16, eight),
         "ring_unsharded": fixed_ring(MGG, 16, None),
@@ -100,7 +101,7 @@ def in_two_processes(address, index):
         cluster_detection_method="deactivate",
     )
     # The hosts differ in memory, and the smaller one needs the trials cut into pieces.
-    _devices._local_memory_bytes = lambda mesh: (80e3, 8e9)[int(index)]
+    devices._local_memory_bytes = lambda mesh: (80e3, 8e9)[int(index)]
     finished = []
     return {
         "devices": [jax.local_device_count(), jax.device_count()],

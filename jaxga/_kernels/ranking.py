@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _random
-from jaxga._xla import materialize, put_rows, take_rows
+from jaxga._kernels import random
+from jaxga._kernels.xla import materialize, put_rows, take_rows
 
 NO_ROW = np.int32(2**31 - 1)
 
@@ -42,7 +42,7 @@ def family_rows(key: Array, rows: Array, parents: Array, children: Array) -> Arr
     size, brood = len(family), len(children)
     best = lax.argmin(family, 0, np.int32)
     # The better of two distinct members has linear rank odds. The best stands in as the worst.
-    draws = _random.bits(key, (2, family.shape[1]))
+    draws = random.bits(key, (2, family.shape[1]))
     one = (draws[0] % np.uint32(size)).astype(np.int32)
     two = (one + 1 + (draws[1] % np.uint32(size - 1)).astype(np.int32)) % size
     early, late = jnp.minimum(one, two), jnp.maximum(one, two)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import _random
-from jaxga._xla import materialize, take_rows
+from jaxga._kernels import random
+from jaxga._kernels.xla import materialize, take_rows
 
 _LONGEST_RANKED = 32
 _PASSES = 3
@@ -20,7 +20,7 @@ def shuffled(key: Array, size: int, positions: Array | np.ndarray) -> Array:
     Distinct positions give distinct entries, so the first k are a sample without replacement.
     """
     if size <= _LONGEST_RANKED:
-        tickets = _random.bits(key, (size,)) << 5 | np.arange(size, dtype=np.uint32)
+        tickets = random.bits(key, (size,)) << 5 | np.arange(size, dtype=np.uint32)
         ranks = jnp.sum(tickets[:, None] < tickets[None, :], axis=0, dtype=np.int32)
         return take_rows(ranks, jnp.asarray(positions))
     flat = jnp.asarray(positions, np.uint32).ravel()
@@ -31,7 +31,7 @@ def _feistel(key: Array, size: int, index: Array) -> Array:
     """Permutes a near-square grid of the indices; rotations mix in the few that are left over."""
     columns = math.isqrt(size)
     rows = size // columns
-    for done, (turn, row_key, column_key) in enumerate(_random.bits(key, (_PASSES, 3))):
+    for done, (turn, row_key, column_key) in enumerate(random.bits(key, (_PASSES, 3))):
         if done and len(index) >= _FEWEST_VECTORISED:
             # A CPU does not vectorise a kernel that overwrites its input, so change the type.
             index = materialize(index.astype((np.uint32, np.int32)[done % 2])).astype(np.uint32)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import subjaxprs
 
-from jaxga._tracing import traces_in
+from jaxga._runtime.tracing import traces_in
 
 _MOST_CHEAP_WORK = 2000
 _MOST_CHEAP_WORK_A_VARIABLE = 100

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga._xla import any_lane, materialize
+from jaxga._kernels.xla import any_lane, materialize
 
 Shape = tuple[int, ...]
 

@@ -1,0 +1,1 @@
+"""Array code that is tuned to a platform, behind plain functions."""

@@ -1,0 +1,1 @@
+"""Tracing, compiling, devices, and all that differs between JAX versions."""

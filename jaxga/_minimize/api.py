@@ -9,22 +9,22 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxga import _checks
-from jaxga._minimize import limits, methods, precision, seeds
-from jaxga._minimize.bounds import read_bounds
-from jaxga._minimize.checkpoint import Checkpoint, read_path
-from jaxga._minimize.compiled import CompiledDriver
-from jaxga._minimize.constraints import read_constraints
-from jaxga._minimize.detection import choose_route
+from jaxga._minimize.arguments import limits, methods, precision, seeds
+from jaxga._minimize.arguments.bounds import read_bounds
+from jaxga._minimize.arguments.constraints import read_constraints
+from jaxga._minimize.arguments.problem import Problem
+from jaxga._minimize.checkpoint.saving import Checkpoint, read_path
+from jaxga._minimize.compiled.detection import choose_route
+from jaxga._minimize.compiled.driver import CompiledDriver
 from jaxga._minimize.driver import Driver, Find
-from jaxga._minimize.evaluation import Evaluator
-from jaxga._minimize.host import HostDriver
+from jaxga._minimize.host.driver import HostDriver
+from jaxga._minimize.host.evaluation import Evaluator
+from jaxga._minimize.host.workers import mapper, read_workers
 from jaxga._minimize.polish import polish_trials, reserve
-from jaxga._minimize.problem import Problem
 from jaxga._minimize.progress import Progress
 from jaxga._minimize.report import add_finds, report
 from jaxga._minimize.result import MinimizeResult
 from jaxga._minimize.supervision import check_callback, supervise
-from jaxga._minimize.workers import mapper, read_workers
 from jaxga.algorithms.base import Algorithm
 from jaxga.spaces import Space
 

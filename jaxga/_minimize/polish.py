@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga._minimize import precision
+from jaxga._minimize.arguments import precision
+from jaxga._minimize.arguments.problem import Problem
 from jaxga._minimize.driver import Driver, Find, Standings
-from jaxga._minimize.problem import Problem
 
 _MOST_ITERATIONS = 1000
 _RESERVED_ITERATIONS = 100

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 
 from jaxga._history import History
-from jaxga._minimize.constraints import EQUALITY_TOLERANCE, is_capped, is_infeasible
-from jaxga._minimize.detection import Route
+from jaxga._minimize.arguments.constraints import EQUALITY_TOLERANCE, is_capped, is_infeasible
+from jaxga._minimize.arguments.limits import has_one_point
+from jaxga._minimize.arguments.problem import Problem
+from jaxga._minimize.compiled.detection import Route
 from jaxga._minimize.driver import Driver, Find, Standings
-from jaxga._minimize.evaluation import Evaluator
-from jaxga._minimize.limits import has_one_point
-from jaxga._minimize.problem import Problem
+from jaxga._minimize.host.evaluation import Evaluator
 from jaxga._minimize.result import MinimizeResult
 from jaxga._minimize.supervision import Halt
 from jaxga._result import Status

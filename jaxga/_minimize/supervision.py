@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxga._minimize.checkpoint import Checkpoint
+from jaxga._minimize.arguments.problem import Problem
+from jaxga._minimize.checkpoint.saving import Checkpoint
 from jaxga._minimize.driver import Driver, Standings
-from jaxga._minimize.problem import Problem
 from jaxga._minimize.progress import Progress
 from jaxga._minimize.result import MinimizeResult
 

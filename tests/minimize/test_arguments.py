@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import jaxga
-from jaxga._minimize.bounds import read_bounds
-from jaxga._minimize.seeds import key_words
+from jaxga._minimize.arguments.bounds import read_bounds
+from jaxga._minimize.arguments.seeds import key_words
 
 BOX = [(-5, 5)] * 2
 TREE = ({"b": 0, "w": np.zeros((2, 2))}, {"b": 1, "w": 2})

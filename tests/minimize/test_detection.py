@@ -12,10 +12,10 @@ import optax
 import pytest
 
 import jaxga
-from jaxga._minimize.bounds import read_bounds
-from jaxga._minimize.constraints import read_constraints
-from jaxga._minimize.detection import choose_route
-from jaxga._minimize.problem import Problem
+from jaxga._minimize.arguments.bounds import read_bounds
+from jaxga._minimize.arguments.constraints import read_constraints
+from jaxga._minimize.arguments.problem import Problem
+from jaxga._minimize.compiled.detection import choose_route
 
 WEIGHTS = np.array([1.0, 2.0])
 TICKS = itertools.count()

@@ -7,11 +7,11 @@ import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from jaxga._minimize.bounds import read_bounds
-from jaxga._minimize.constraints import is_infeasible, ranked, read_constraints
-from jaxga._minimize.evaluation import Evaluator
-from jaxga._minimize.problem import Problem
-from jaxga._minimize.traced import TracedProblem
+from jaxga._minimize.arguments.bounds import read_bounds
+from jaxga._minimize.arguments.constraints import is_infeasible, ranked, read_constraints
+from jaxga._minimize.arguments.problem import Problem
+from jaxga._minimize.compiled.traced import TracedProblem
+from jaxga._minimize.host.evaluation import Evaluator
 
 
 def problem_with(constraints):

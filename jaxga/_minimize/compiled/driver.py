@@ -13,9 +13,10 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxga._loop import Job, Trial
-from jaxga._minimize import precision, programs
+from jaxga._minimize.arguments import precision
+from jaxga._minimize.compiled import programs
+from jaxga._minimize.compiled.traced import TracedProblem
 from jaxga._minimize.driver import Find, Standings, reconsidered
-from jaxga._minimize.traced import TracedProblem
 from jaxga._objective import Objective, call_each, nan_last
 from jaxga._result import Status
 from jaxga._runtime import devices

@@ -12,7 +12,7 @@ from jax import Array
 from jaxga._kernels import random
 from jaxga._kernels.xla import when
 from jaxga._loop import Job, Trial
-from jaxga._minimize import programs
+from jaxga._minimize.compiled import programs
 from jaxga._objective import Scores
 from jaxga._result import Status
 from jaxga._runtime import compiling

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from jaxga._loop import Trial
-from jaxga._minimize import checkpoint_file, limits, precision
+from jaxga._minimize.arguments import limits, precision
+from jaxga._minimize.arguments.problem import Problem
+from jaxga._minimize.checkpoint import archive
 from jaxga._minimize.driver import Driver
-from jaxga._minimize.problem import Problem
 from jaxga._pytree import Frozen
 from jaxga._version import __version__
 
@@ -61,7 +62,7 @@ class Checkpoint:
         """Returns the stored trials, or None if there is no file yet."""
         if not self._path.exists():
             return None
-        header, arrays = checkpoint_file.read(self._path)
+        header, arrays = archive.read(self._path)
         stored = header.get("search", {})
         # Settings that a later release adds are absent from older files, and are not compared.
         for name, value in self._facts.items():
@@ -88,7 +89,7 @@ class Checkpoint:
         if jax.process_index() == 0:
             header = {"jaxga": __version__, "jax": jax.__version__, "search": self._facts}
             arrays = self._settings | trials | {"witness": self._witness}
-            checkpoint_file.write(self._path, header, arrays)
+            archive.write(self._path, header, arrays)
         now = time.monotonic()
         wait = max(
             _SEARCH_PER_SAVE * (now - started), min((now - self._opened) / 10, _LONGEST_WAIT)
@@ -112,7 +113,7 @@ class Checkpoint:
     def _refuse(self, reason: str) -> None:
         raise ValueError(
             f"checkpoint {self._path} is from another problem or search ({reason}): "
-            f"{checkpoint_file.ADVICE}"
+            f"{archive.ADVICE}"
         )
 
 

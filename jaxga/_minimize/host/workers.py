@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jaxga import _checks
-from jaxga._minimize.evaluation import Map
+from jaxga._minimize.host.evaluation import Map
 
 _CHUNKS_PER_WORKER = 4
 _installed: list[Callable[[Any], Any]] = []  # In a worker process, the function that it calls.

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from jaxga import _checks, spaces
-from jaxga._minimize.bounds import Layout
+from jaxga._minimize.arguments.bounds import Layout
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.chc import CHC
 from jaxga.algorithms.dpmbga import DPMBGA

@@ -10,8 +10,8 @@ from jax.extend.core import subjaxprs
 from jax.tree_util import Partial
 
 from jaxga._kernels.xla import matmul
-from jaxga._minimize.constraints import EQUALITY_TOLERANCE, check_values, ranked
-from jaxga._minimize.problem import Problem
+from jaxga._minimize.arguments.constraints import EQUALITY_TOLERANCE, check_values, ranked
+from jaxga._minimize.arguments.problem import Problem
 from jaxga._objective import Noisy, Objective, Separable, one_number
 from jaxga._pytree import Frozen
 from jaxga._runtime.tracing import trace, trace_objective, traces_in

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga._minimize.bounds import Layout
-from jaxga._minimize.constraints import Constraint, is_capped
+from jaxga._minimize.arguments.bounds import Layout
+from jaxga._minimize.arguments.constraints import Constraint, is_capped
 from jaxga._objective import Noisy, Separable
 
 

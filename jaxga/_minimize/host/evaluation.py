@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga._minimize.bounds import Layout
-from jaxga._minimize.constraints import EQUALITY_TOLERANCE, check_values, ranked
-from jaxga._minimize.problem import Problem
+from jaxga._minimize.arguments.bounds import Layout
+from jaxga._minimize.arguments.constraints import EQUALITY_TOLERANCE, check_values, ranked
+from jaxga._minimize.arguments.problem import Problem
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxga._minimize import precision
-from jaxga._minimize.inspection import Survey, survey
-from jaxga._minimize.problem import Problem
-from jaxga._minimize.traced import TracedProblem
+from jaxga._minimize.arguments import precision
+from jaxga._minimize.arguments.problem import Problem
+from jaxga._minimize.compiled.inspection import Survey, survey
+from jaxga._minimize.compiled.traced import TracedProblem
 
 
 class Route(NamedTuple):

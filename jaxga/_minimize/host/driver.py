@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from jaxga._loop import Job, Trial
-from jaxga._minimize import precision, programs
+from jaxga._minimize.arguments import precision
+from jaxga._minimize.compiled import programs
 from jaxga._minimize.driver import Find, Standings, reconsidered
-from jaxga._minimize.evaluation import Batch, Evaluator
-from jaxga._minimize.host_step import ASK, REPEAT, TELL, Packing, blank_pending, program
+from jaxga._minimize.host.evaluation import Batch, Evaluator
+from jaxga._minimize.host.step import ASK, REPEAT, TELL, Packing, blank_pending, program
 
 _CALLS_TO_SEE_NOISE = 4
 _SAME_VALUE = 1e-6

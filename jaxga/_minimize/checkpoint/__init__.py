@@ -1,0 +1,1 @@
+"""The checkpoint file, its versions and its migrations."""

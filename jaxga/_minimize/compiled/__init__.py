@@ -1,0 +1,1 @@
+"""The route for JAX code, which is compiled into the search."""

@@ -1,0 +1,1 @@
+"""The route for any other code, which Python calls point by point."""

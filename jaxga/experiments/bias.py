@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxga import bias, crossover, mutation, spaces
-from jaxga.experiments import _bias_figures
+from jaxga.experiments._bias import figures
 from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find
 
 _SAMPLES = 100_000
@@ -96,7 +96,7 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
 
     law = [
         [str(dim), *(f"{share:.3f}" for share in (np.mean(gaps < _NEAR), 1 - (1 - _NEAR) ** dim))]
-        for dim, gaps in _bias_figures.boundary_distances(settings.seed).items()
+        for dim, gaps in figures.boundary_distances(settings.seed).items()
     ]
     return [
         grid(
@@ -129,7 +129,7 @@ EXPERIMENT = Experiment(
     trials=lambda problem, full: 10 if full else 1,
     measure=_measure,
     tables=_tables,
-    figures=_bias_figures.figures,
+    figures=figures.figures,
 )
 
 if __name__ == "__main__":

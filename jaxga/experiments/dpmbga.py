@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxga.experiments._dpmbga_cells import (
+from jaxga.experiments._dpmbga.cells import (
     ARCHIVE_FUNCTIONS,
     BEM_EXTENSION,
     BUDGET,
@@ -16,7 +16,7 @@ from jaxga.experiments._dpmbga_cells import (
     TARGET,
     measure,
 )
-from jaxga.experiments._dpmbga_figures import figures
+from jaxga.experiments._dpmbga.figures import figures
 from jaxga.experiments._harness import Cell, Experiment, Settings, Table, find
 
 _HEADER = ("problem", "method", "solved", "evaluations", "stderr", "median best")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, anova_p
-from jaxga.experiments._unbiased import (
+from jaxga.experiments._unbiased.setup import (
     BUDGET,
     FUNCTIONS,
     METHODS,

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxga.experiments import _comparison
-from jaxga.experiments._comparison import Published
 from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task
-from jaxga.experiments._unbiased import (
+from jaxga.experiments._unbiased import comparison
+from jaxga.experiments._unbiased.comparison import Published
+from jaxga.experiments._unbiased.setup import (
     BUDGET,
     FUNCTIONS,
     POPULATION,
@@ -38,8 +38,8 @@ def _row(cell: Cell) -> list[str]:
     return [
         cell.method,
         f"{volume:.1f}",
-        *_comparison.columns(cell, published, ",.0f"),
-        _comparison.deviation(cell, published),
+        *comparison.columns(cell, published, ",.0f"),
+        comparison.deviation(cell, published),
     ]
 
 
@@ -50,10 +50,10 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
         "Fitted: a mutation that leaves the range is discarded.",
         f"Fitted: counts leave out the first {POPULATION} evaluations, and a blend counts as one.",
         f"A trial fails if it has not found the optimum within {BUDGET:,} calls.",
-        _comparison.agreement_note("mean"),
-        *_comparison.verdict(cells, rows),
+        comparison.agreement_note("mean"),
+        *comparison.verdict(cells, rows),
     ]
-    header = ["ε", "volume", *_comparison.HEADER, "deviation"]
+    header = ["ε", "volume", *comparison.HEADER, "deviation"]
     return [Table("Table 4: evaluations to find Schwefel's optimum", header, rows, notes)]
 
 

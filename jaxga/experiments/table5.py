@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 
 import jaxga
-from jaxga.experiments import _comparison
-from jaxga.experiments._comparison import Published
-from jaxga.experiments._fixed_budget import COUNTING_NOTES, best_after
 from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task
-from jaxga.experiments._unbiased import FUNCTIONS, paper_chc
+from jaxga.experiments._unbiased import comparison
+from jaxga.experiments._unbiased.comparison import Published
+from jaxga.experiments._unbiased.fixed_budget import COUNTING_NOTES, best_after
+from jaxga.experiments._unbiased.setup import FUNCTIONS, paper_chc
 from jaxga.mutation import HarmonicDecay, TypeII
 from jaxga.spaces import Bounded
 
@@ -93,7 +93,7 @@ def _measure(task: Task) -> Cell:
 
 def _row(cell: Cell) -> list[str]:
     published, optimum = _published(cell.problem, cell.method), _OPTIMA.get(cell.problem, 0.0)
-    return [cell.problem, cell.method, *_comparison.columns(cell, published, ".2f", optimum)]
+    return [cell.problem, cell.method, *comparison.columns(cell, published, ".2f", optimum)]
 
 
 def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
@@ -105,11 +105,11 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
         "and m-rastrigin, and discarded on the rest. Mutation alone always discards.",
         *COUNTING_NOTES,
         "Our copy of the paper lacks the figure for blx-only on rastrigin.",
-        _comparison.agreement_note("gap to the optimum"),
-        *_comparison.verdict(cells, rows),
+        comparison.agreement_note("gap to the optimum"),
+        *comparison.verdict(cells, rows),
     ]
     title = "Table 5: best value after 50,000 evaluations (2,000 on f3)"
-    return [Table(title, ["problem", "method", *_comparison.HEADER], rows, notes, labels=2)]
+    return [Table(title, ["problem", "method", *comparison.HEADER], rows, notes, labels=2)]
 
 
 EXPERIMENT = Experiment(

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.experiments import _cec2005, _comparison
-from jaxga.experiments._cec2005 import DIM, FUNCTIONS
-from jaxga.experiments._comparison import Published
-from jaxga.experiments._fixed_budget import (
+from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task
+from jaxga.experiments._unbiased import cec2005, comparison
+from jaxga.experiments._unbiased.cec2005 import DIM, FUNCTIONS
+from jaxga.experiments._unbiased.comparison import Published
+from jaxga.experiments._unbiased.fixed_budget import (
     COUNTING_NOTES,
     REAL_HEADER,
     REAL_NOTE,
     best_after,
     real_columns,
 )
-from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task
-from jaxga.experiments._unbiased import paper_chc
+from jaxga.experiments._unbiased.setup import paper_chc
 
 _METHODS = ("box", "quotient", "extended")
 _EVALUATIONS = 100_000
@@ -40,7 +40,7 @@ def _published(problem: str, method: str) -> Published:
 
 
 def _options(flags: dict[str, Any]) -> dict[str, Any]:
-    _cec2005.suite()  # Says at once if the package is missing.
+    cec2005.suite()  # Says at once if the package is missing.
     return flags
 
 
@@ -48,7 +48,7 @@ def _measure(task: Task) -> Cell:
     upper = np.full(DIM, FUNCTIONS[task.problem].bound)
     algo = paper_chc(task.method, -upper, upper, clip=None, restart_tolerance=_RESTART_TOLERANCE)
     published = _published(task.problem, task.method).mean
-    return best_after(task, algo, _cec2005.objective(task.problem), _EVALUATIONS, published)
+    return best_after(task, algo, cec2005.objective(task.problem), _EVALUATIONS, published)
 
 
 def _row(cell: Cell) -> list[str]:
@@ -57,8 +57,8 @@ def _row(cell: Cell) -> list[str]:
     return [
         cell.problem,
         cell.method,
-        *_comparison.columns(cell, published, style, FUNCTIONS[cell.problem].bias),
-        _comparison.deviation(cell, published),
+        *comparison.columns(cell, published, style, FUNCTIONS[cell.problem].bias),
+        comparison.deviation(cell, published),
         *real_columns(cell, style),
     ]
 
@@ -66,7 +66,7 @@ def _row(cell: Cell) -> list[str]:
 def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
     rows = [_row(cell) for cell in cells]
     tests = [
-        [problem, _comparison.p_value(group), f"{p:.2e}"]
+        [problem, comparison.p_value(group), f"{p:.2e}"]
         for problem, (_, p) in _PUBLISHED.items()
         if (group := [cell for cell in cells if cell.problem == problem])
     ]
@@ -77,11 +77,11 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
         f"{_RESTART_TOLERANCE:g} of |worst|.",
         *COUNTING_NOTES,
         REAL_NOTE,
-        _comparison.agreement_note("gap to the optimum"),
-        *_comparison.verdict(cells, rows),
+        comparison.agreement_note("gap to the optimum"),
+        *comparison.verdict(cells, rows),
     ]
     title = f"Table 6: best value after {_EVALUATIONS:,} evaluations, without mutation"
-    header = ["problem", "method", *_comparison.HEADER, "deviation", *REAL_HEADER]
+    header = ["problem", "method", *comparison.HEADER, "deviation", *REAL_HEADER]
     return [
         Table(title, header, rows, notes, labels=2),
         Table("One-way ANOVA across the methods", ["problem", "p-value", "published"], tests),

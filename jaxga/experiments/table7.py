@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.experiments import _comparison
-from jaxga.experiments._comparison import Published
-from jaxga.experiments._csv_columns import read_columns
-from jaxga.experiments._fixed_budget import (
+from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task
+from jaxga.experiments._unbiased import comparison
+from jaxga.experiments._unbiased.comparison import Published
+from jaxga.experiments._unbiased.csv_columns import read_columns
+from jaxga.experiments._unbiased.fixed_budget import (
     COUNTING_NOTES,
     REAL_HEADER,
     REAL_NOTE,
     best_after,
     real_columns,
 )
-from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task
-from jaxga.experiments._regression import LOWER, UPPER, Regression
-from jaxga.experiments._unbiased import METHODS, paper_chc
+from jaxga.experiments._unbiased.regression import LOWER, UPPER, Regression
+from jaxga.experiments._unbiased.setup import METHODS, paper_chc
 
 _COLUMNS = ("FFMC", "DMC", "DC", "ISI", "temp", "RH", "wind", "rain", "area")
 _SOURCE = "UCI Forest Fires (Cortez and Morais, CC BY 4.0), https://doi.org/10.24432/C5D88D"
@@ -82,12 +82,12 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
     rows = [
         [
             cell.method,
-            *_comparison.columns(cell, _PUBLISHED[cell.method], ".4f"),
+            *comparison.columns(cell, _PUBLISHED[cell.method], ".4f"),
             *real_columns(cell, ".4f"),
         ]
         for cell in cells
     ]
-    header = ["method", *_comparison.HEADER, *REAL_HEADER]
+    header = ["method", *comparison.HEADER, *REAL_HEADER]
     optimum = ["true optimum", "", f"{least:.4f}"]
     notes = [
         f"{regression.samples} samples were read; the paper has {_PAPER_SAMPLES}.",
@@ -96,9 +96,9 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
         "Fitted: a mutation that leaves the range is clipped.",
         *COUNTING_NOTES,
         REAL_NOTE,
-        f"One-way ANOVA: p = {_comparison.p_value(cells)} (published {_PUBLISHED_P:.2e}).",
-        _comparison.agreement_note("mean"),
-        *_comparison.verdict(cells, rows),
+        f"One-way ANOVA: p = {comparison.p_value(cells)} (published {_PUBLISHED_P:.2e}).",
+        comparison.agreement_note("mean"),
+        *comparison.verdict(cells, rows),
         *_findings(cells, least),
     ]
     title = f"Table 7: sum of squared errors after {_EVALUATIONS:,} evaluations"

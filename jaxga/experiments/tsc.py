@@ -14,7 +14,7 @@ import numpy as np
 import jaxga
 from jaxga import problems
 from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find
-from jaxga.experiments._tsc_published import SUCCESSES
+from jaxga.experiments._tsc.published import SUCCESSES
 from jaxga.spaces import Bounded, Mirrored, Space, Torus
 
 _METHODS = ("noext", "bem", "beme", "tsc")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.experiments._bias_figures import blend_density, boundary_distances
+from jaxga.experiments._bias.figures import blend_density, boundary_distances
 from jaxga.experiments.bias import _CROSSOVERS, _MUTATIONS, EXPERIMENT
 
 

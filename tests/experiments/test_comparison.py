@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxga.experiments import _comparison
-from jaxga.experiments._comparison import Published, agrees
 from jaxga.experiments._harness import Settings, Task
+from jaxga.experiments._unbiased import comparison
+from jaxga.experiments._unbiased.comparison import Published, agrees
 
 
 def cell(values, method="m"):
@@ -23,9 +23,9 @@ def test_the_margin_is_three_errors_and_a_share_of_the_gap():
 
 def test_the_verdict_names_misses_and_counts_failures():
     cells = [cell([1.0, 1.0], "a"), cell([2.0, 2.0, np.inf], "b"), cell([np.inf], "c")]
-    rows = [_comparison.columns(one, Published(1, 0), ".1f") for one in cells]
+    rows = [comparison.columns(one, Published(1, 0), ".1f") for one in cells]
     assert rows[2][:2] == ["0/1", "failed"]
-    assert _comparison.verdict(cells, rows) == [
+    assert comparison.verdict(cells, rows) == [
         "1 of the 2 cells compared agree.",
         "Not reproduced: p/b.",
         "2 trials failed. Means are over the rest.",

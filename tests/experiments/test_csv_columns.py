@@ -6,8 +6,8 @@ import re
 import numpy as np
 import pytest
 
-from jaxga.experiments._csv_columns import read_columns
-from jaxga.experiments._csv_numbers import parse_number
+from jaxga.experiments._unbiased.csv_columns import read_columns
+from jaxga.experiments._unbiased.csv_numbers import parse_number
 
 NAMES = ("temp", "RH", "area")
 CLEAN = "place,temp,RH,area\nSão Brás,-1.5,40,0\nÉvora,20.25,55,1090.84\nFaro,7,61,0.125\n"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.experiments._dpmbga_cells import _renewal_curve
+from jaxga.experiments._dpmbga.cells import _renewal_curve
 from jaxga.experiments._harness import storage
 from jaxga.experiments.dpmbga import EXPERIMENT
 

@@ -7,7 +7,7 @@ import pytest
 import jaxga
 from jaxga.experiments import emgg, table3, tsc
 from jaxga.experiments._harness import storage
-from jaxga.experiments._unbiased import METHODS, in_one_program, paper_chc
+from jaxga.experiments._unbiased.setup import METHODS, in_one_program, paper_chc
 
 
 def run(module, tmp_path, flags):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from jaxga.experiments._regression import Regression
+from jaxga.experiments._unbiased.regression import Regression
 
 NAMES = "abcdefghy"
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxga.experiments._csv_numbers import Number, parse_number
+from jaxga.experiments._unbiased.csv_numbers import Number, parse_number
 
 _DELIMITERS = ",;\t|"
 _BYTE_ORDER_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.experiments._dpmbga_cells import ARCHIVE_FUNCTIONS, EDGES, FUNCTIONS, MODELS
+from jaxga.experiments._dpmbga.cells import ARCHIVE_FUNCTIONS, EDGES, FUNCTIONS, MODELS
 from jaxga.experiments._harness import Cell, Settings, find
 
 # A label, an Okabe-Ito colour and a line style.

@@ -9,7 +9,7 @@ from jax import Array
 import jaxga
 from jaxga._objective import Objective
 from jaxga.experiments._harness import Cell, Task
-from jaxga.experiments._unbiased import POPULATION
+from jaxga.experiments._unbiased.setup import POPULATION
 
 _MOST_CALLS = np.iinfo(np.int32).max
 

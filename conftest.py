@@ -21,18 +21,22 @@ hypothesis.settings.load_profile("seeded")
 gc.set_threshold(50_000)  # Tracing makes many small objects, and little garbage.
 
 
+_compiles = []
+
+
+def _note_compile(event, duration, **details):
+    if event == "/jax/core/compile/backend_compile_duration":
+        _compiles.append(details.get("fun_name"))
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compile)
+
+
 @pytest.fixture
 def compiles():
     """A list that gains an entry for every XLA compile during the test."""
-    seen = []
-
-    def listen(event, duration, **details):
-        if event == "/jax/core/compile/backend_compile_duration":
-            seen.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    _compiles.clear()
+    return _compiles
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -16,6 +16,7 @@ from jaxga._objective import Objective
 from jaxga._pytree import Frozen
 from jaxga._result import Result, Status
 from jaxga._runtime.tracing import trace, trace_objective
+from jaxga._runtime.versions import X64_SCOPE
 from jaxga.algorithms.base import Algorithm, State, take_step
 
 
@@ -70,7 +71,7 @@ class Job(Frozen):
             algo=algo,
             f=f,
             x0=x0,
-            max_evals=_checked_budget(max_evals, algo.space.least_calls(f, algo.batch_size)),
+            max_evals=checked_budget(max_evals, algo.space.least_calls(f, algo.batch_size)),
             target=None if target is None else _checks.number("target", target),
             stop=stop,
             record=record,
@@ -179,7 +180,7 @@ def _one_flag(flag: Any) -> Array:
     return jnp.asarray(flag, bool).reshape(())
 
 
-def _checked_budget(max_evals: Any, batch_cost: int) -> Any:
+def checked_budget(max_evals: Any, batch_cost: int) -> Any:
     if _checks.is_traced(max_evals):
         return max_evals.astype(int)
     budget = _checks.count("max_evals", max_evals)
@@ -192,6 +193,6 @@ def _checked_budget(max_evals: Any, batch_cost: int) -> Any:
     if budget > limit:
         raise ValueError(
             f"max_evals is {budget}, but counters end at {limit}: lower it, or for 64-bit "
-            "counters run in `with jax.enable_x64():`"
+            f"counters run in `{X64_SCOPE}`"
         )
     return budget

@@ -31,7 +31,7 @@ _GENES_IN_CPU_CACHE = 6000  # Lanes beyond this make a CPU slower, not faster.
 _FEWEST_USEFUL_LANES = 4  # Fewer run no faster than one lane, which compiles a third sooner.
 _MOST_GENES_OF_SHORT_STEP = 50_000  # Up to here, a device loses by waiting for other threads.
 _SECONDS_PER_CHUNK = 0.2  # The host regains control this often, for progress and Ctrl-C.
-_WORKING_COPIES = 8  # Batch-sized temporaries of a step, as a share of a trial's state.
+WORKING_COPIES = 8  # Batch-sized temporaries of a step, as a share of a trial's state.
 
 
 def run_trials(
@@ -110,7 +110,7 @@ def piece_size(job: Job, mesh: Mesh, count: int, max_memory: float | None = None
         max_memory = devices.memory_bytes(mesh) / 2
     allowed = _checks.number("max_memory", max_memory, 0)
     leaves = jax.tree.leaves(jax.eval_shape(Job.begin, job, np.zeros(2, np.uint32)))
-    needed = _WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    needed = WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     if needed > allowed:
         raise ValueError(
             f"one trial needs about {needed / 1e6:,.1f} MB, but {allowed / 1e6:,.1f} MB are "

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxga
+from jaxga._runtime.versions import enable_x64
 from jaxga.algorithms.portfolio import Portfolio
 from jaxga.spaces import Bounded, Extended, Mirrored, Quotient, Torus
 
@@ -94,7 +95,7 @@ def test_a_gpu_gets_all_the_eigendecompositions_as_one_batch():
     ],
 )
 def test_each_fault_is_found(fault, fn, platform):
-    with jax.enable_x64():
+    with enable_x64():
         assert faults(lowered(fn, platform, np.eye(2, dtype=np.float32))) == [fault]
 
 

@@ -20,6 +20,7 @@ import numpy as np
 
 import jaxga
 from jaxga import problems, spaces
+from jaxga._runtime.versions import enable_x64
 from jaxga.experiments._harness.running import use_every_core
 
 
@@ -54,7 +55,7 @@ def mgg(folder: Path) -> tuple[float, float]:
 
 
 def dpmbga(folder: Path) -> tuple[float, float]:
-    with jax.enable_x64():
+    with enable_x64():
         algo = jaxga.DPMBGA(spaces.Bounded(np.full(20, -2.048), 2.048))
         ours = warm_rate(algo, problems.star_rosenbrock, 20, 3_000_000, 1e-10)
     return ours, c_rate(folder / "dpmbga", "f=rosen model=3 t=20")

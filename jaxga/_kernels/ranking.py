@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga._kernels import random
+from jaxga._kernels.platforms import per_platform
 from jaxga._kernels.xla import materialize, put_rows, take_rows
 
 NO_ROW = np.int32(2**31 - 1)
@@ -84,7 +85,7 @@ def _kth_smallest(values: Array, k: int) -> Array:
 
         return lax.fori_loop(0, limits.bits, settle_bit, jnp.asarray(limits.min, values.dtype))
 
-    return lax.platform_dependent(values, cpu=bisect, default=lambda v: jnp.sort(v)[k - 1])
+    return per_platform(values, cpu=bisect, accelerator=lambda v: jnp.sort(v)[k - 1])
 
 
 def _queue(first: Array, second: Array) -> tuple[Array, Array]:

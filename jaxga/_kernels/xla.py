@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-T = TypeVar("T")
+from jaxga._kernels.platforms import per_platform
+from jaxga._runtime.versions import CPU_FUSES_THROUGH_BARRIERS
 
-_CPU_FUSES_THROUGH_BARRIERS = jax.__version_info__ < (0, 12)
+T = TypeVar("T")
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -33,11 +34,11 @@ def materialize(x: Array) -> Array:
     A CPU vectorises only the innermost loop of a fused kernel, and a last axis of 10 genes is too
     short for that. Accelerators are left to fuse as they like.
     """
-    return lax.platform_dependent(x, cpu=_fusion_barrier, default=lambda x: x)
+    return per_platform(x, cpu=_fusion_barrier, accelerator=lambda x: x)
 
 
 def _fusion_barrier(x: Array) -> Array:
-    if not _CPU_FUSES_THROUGH_BARRIERS:
+    if not CPU_FUSES_THROUGH_BARRIERS:
         return lax.optimization_barrier(x)
     # A loop that never runs, which the compiler cannot know, costs no copy.
     never = lax.optimization_barrier(jnp.bool_(False))
@@ -73,7 +74,7 @@ def in_turn_on_cpu(fn: Callable[..., T], *args: Any) -> T:
     Use it around LAPACK calls. jaxlib 0.10 spreads a batch of them over its thread pool and waits
     inside that pool, so it hangs for good once every thread does so, as with a device a core.
     """
-    return lax.platform_dependent(*args, cpu=jax.custom_batching.sequential_vmap(fn), default=fn)
+    return per_platform(*args, cpu=jax.custom_batching.sequential_vmap(fn), accelerator=fn)
 
 
 def take_rows(array: Array, rows: Array) -> Array:

@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import subjaxprs
 
 from jaxga._runtime.tracing import traces_in
+from jaxga._runtime.versions import CPU_HAS_OLDER_EMITTERS, subjaxprs
 
 _MOST_CHEAP_WORK = 2000
 _MOST_CHEAP_WORK_A_VARIABLE = 100
@@ -52,7 +52,7 @@ def jit(
         else:
             options["xla_cpu_prefer_vector_width"] = 512  # Only a wish: narrower CPUs ignore it.
         # The older emitters compile 40% sooner, but can take twice as long over a scatter.
-        if effort != Effort.FULL and jax.__version_info__ < (0, 11):
+        if effort != Effort.FULL and CPU_HAS_OLDER_EMITTERS:
             options["xla_cpu_use_fusion_emitters"] = False
         if not split_kernels:
             options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"

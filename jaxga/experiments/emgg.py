@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxga
 from jaxga import problems
+from jaxga._runtime.versions import enable_x64
 from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find
 
 _METHODS = ("adaptive", "ux", "undx", "mgg")
@@ -69,7 +70,7 @@ def _measure(task: Task) -> Cell:
     budget = 20_000_000 if task.problem == "rosenbrock-mixed" else 12_000_000
     record = _undx_probability if task.method == "adaptive" else None
     # Near 0, Schwefel is a difference of large numbers that float32 cannot resolve to the target.
-    with jax.enable_x64(name == "schwefel"):
+    with enable_x64(name == "schwefel"):
         space = jaxga.spaces.Bounded(np.full(_DIM, -half_width), half_width, step=step)
         algo = _algorithm(task.method, space)
         result = task.run(algo, f, max_evals=budget, target=_TARGET, record=record)

@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxga
 from jaxga import problems
+from jaxga._runtime.versions import enable_x64
 from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find
 from jaxga.experiments._tsc.published import SUCCESSES
 from jaxga.spaces import Bounded, Mirrored, Space, Torus
@@ -59,7 +60,7 @@ def _measure(task: Task) -> Cell:
     function = _FUNCTIONS[name]
     centre = np.full(dim, function.shifts[column])
     # Near 0, Schwefel is a difference of large numbers that float32 cannot resolve to the target.
-    with jax.enable_x64(name == "schwefel"):
+    with enable_x64(name == "schwefel"):
         space = _space(task.method, centre - function.half_width, centre + function.half_width)
         algo = jaxga.MGG(space, population_size=function.population)
         result = task.run(algo, function.f, max_evals=function.budget, target=_TARGET)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxga._checks import is_traced
+from jaxga._runtime.versions import X64_SCOPE
 
 # Genes reach a few box widths outside the box before they are repaired.
 _HEADROOM = 64
@@ -66,7 +67,7 @@ def _working_dtype(requested: Any, lower: Any, upper: Any) -> np.dtype:
     if np.dtype(requested) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32 or float64, got {np.dtype(requested)}")
     if np.dtype(requested).itemsize > widest.itemsize:
-        raise ValueError("dtype is float64 but JAX is in 32-bit mode: use `with jax.enable_x64():`")
+        raise ValueError(f"dtype is float64 but JAX is in 32-bit mode: use `{X64_SCOPE}`")
     return np.dtype(requested)
 
 

@@ -5,6 +5,7 @@ import pytest
 
 import jaxga
 from jaxga import GA
+from jaxga._runtime.versions import enable_x64
 from jaxga.crossover import SBX, SPX, Linear
 from jaxga.mutation import Gaussian, NonUniform, Polynomial
 from jaxga.selection import MuCommaLambda, MuPlusLambda, Proportionate, Ranking, Tournament
@@ -97,7 +98,7 @@ def test_plain_functions_serve_as_every_operator():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_mixed_composition_solves_a_negative_function_under_strict_promotion(dtype):
-    with jax.enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         single = dtype == np.float32
         algo = GA(
             (Bounded if single else Extended)([-5, 2, -5], [5, 2, 5], dtype=dtype),

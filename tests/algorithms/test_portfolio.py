@@ -5,6 +5,7 @@ import pytest
 
 import jaxga
 from jaxga import problems
+from jaxga._runtime.versions import enable_x64
 from jaxga.algorithms.portfolio import gaussian
 from jaxga.algorithms.portfolio.control import Control
 from jaxga.algorithms.portfolio.packing import pack
@@ -42,13 +43,13 @@ compiled = jax.jit(search)
 
 def solve(name, optimum=INSIDE, *, max_evals, seed=0, x_unit=1.0, f_unit=1.0, settle=False):
     key, index = np.array([0, seed], np.uint32), list(FUNCTIONS).index(name)
-    with jax.enable_x64():
+    with enable_x64():
         result = compiled(key, index, optimum, x_unit * np.ones(DIM), f_unit, max_evals, settle)
         return jax.device_get(result)
 
 
 def schedule_of(result):
-    with jax.enable_x64():
+    with enable_x64():
         return Control.unpacked(result.state.search.control).schedule
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxga
+from jaxga._runtime.versions import enable_x64
 from jaxga.spaces import Bounded, Extended, Mirrored, Quotient, Torus
 
 ALGORITHMS = {
@@ -60,7 +61,7 @@ def test_a_run_is_legal_counted_and_improving(name, kind):
 
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_ask_and_tell_equal_step_in_float32_under_x64(name):
-    with jax.enable_x64():
+    with enable_x64():
         algo = ALGORITHMS[name](Torus([-5, -5], [5, 5], dtype=np.float32))
         stepped = told = first = algo.init(KEY, x0=[1, 2])
         for number in range(6):
@@ -76,7 +77,7 @@ def test_ask_and_tell_equal_step_in_float32_under_x64(name):
 
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_float64_traces_under_strict_promotion(name):
-    with jax.enable_x64(), jax.numpy_dtype_promotion("strict"):
+    with enable_x64(), jax.numpy_dtype_promotion("strict"):
         algo = ALGORITHMS[name](Extended(LOWER, UPPER, **BOX))
         result = jax.eval_shape(lambda: jaxga.run(algo, f, KEY, max_evals=1000, target=0))
     assert result.x.dtype == result.fun.dtype == np.float64

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxga
+from jaxga._runtime.versions import enable_x64
 from jaxga.algorithms.mating import breed
 from jaxga.crossover import SBX, SPX, Fuzzy, Line, Linear
 
@@ -107,7 +108,7 @@ def test_spx_keeps_the_mean_and_covariance_by_default():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_identical_parents_of_one_variable_give_themselves(dtype):
     parents = np.full((2, 8, 1), 0.7, dtype)
-    with jax.enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         litters = jax.jit(lambda ops: [crossover(KEY, parents) for crossover in ops])(ALL)
     for litter in map(np.asarray, litters):
         assert litter.dtype == dtype

@@ -7,6 +7,7 @@ from scipy import stats
 
 from jaxga._kernels import random
 from jaxga._kernels.shuffle import shuffled
+from jaxga._runtime.versions import enable_x64
 
 KEY = jax.random.key(0)
 ONES = 0xFFFFFFFF
@@ -32,7 +33,7 @@ def test_twenty_rounds_are_the_generator_of_jax():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_uniforms_and_normals_have_their_laws(dtype):
-    with jax.enable_x64():
+    with enable_x64():
         u = np.asarray(random.uniform(KEY, (200_001,), dtype))
         z = np.asarray(random.normal(KEY, (200_001,), dtype))
     assert u.dtype == z.dtype == dtype

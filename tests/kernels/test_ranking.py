@@ -7,6 +7,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 from jaxga._kernels.ranking import NO_ROW, family_rows, truncation_rows
+from jaxga._runtime.versions import enable_x64
 
 VALUES = st.sampled_from(
     [-np.inf, -(2.0**100), -1.0, -0.0, 0.0, 2.0**-100, 1.0, 2.0, np.inf]
@@ -20,7 +21,7 @@ truncate = jax.jit(truncation_rows)
 @given(data=st.data())
 def test_truncation_keeps_what_a_stable_sort_keeps(size, brood, dtype, data):
     pool = data.draw(arrays(dtype, size + brood, elements=VALUES))
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         rows = np.asarray(truncate(pool[:size], pool[size:]))
     entering = rows != NO_ROW
     after = pool[:size].copy()

@@ -12,6 +12,7 @@ from jaxga._minimize.arguments.constraints import is_infeasible, ranked, read_co
 from jaxga._minimize.arguments.problem import Problem
 from jaxga._minimize.compiled.traced import TracedProblem
 from jaxga._minimize.host.evaluation import Evaluator
+from jaxga._runtime.versions import enable_x64
 
 
 def problem_with(constraints):
@@ -26,7 +27,7 @@ def test_feasible_beats_infeasible_beats_nan_at_every_scale(dtype, rank):
     feasible = [(value, 0) for value in (-huge, 0, 1e-20, 1e20, huge)]
     infeasible = [(-huge, tiny), (np.nan, 1e-20), (5, 1), (0, 1.0001), (0, 1e30), (0, np.inf)]
     values, violations = np.array([*feasible, *infeasible, (np.nan, 0)], dtype).T.copy()
-    with jax.enable_x64():
+    with enable_x64():
         fitness = np.asarray(rank(values, violations))
     assert (fitness[1:] > fitness[:-1]).all()
     assert np.array_equal(fitness[:4], values[:4])

@@ -6,6 +6,7 @@ import optax
 import pytest
 from scipy import stats
 
+from jaxga._runtime.versions import enable_x64
 from jaxga.algorithms.mating import mutate
 from jaxga.mutation import Boundary, Context, Gaussian, LocalUniform, NonUniform, Polynomial, Random
 from jaxga.spaces import Bounded, Extended, Mirrored, Quotient, Torus
@@ -85,7 +86,7 @@ def test_boundary_reaches_the_users_bounds_on_every_space(kind):
 def test_strict_promotion_and_one_variable(dtype):
     mutations = [Random(), Boundary(), LocalUniform(), NonUniform(9), Polynomial(), Gaussian()]
     genes = np.full((8, 1), START, dtype)
-    with jax.enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         results = jax.jit(lambda ops: [apply(op, genes, np.int32(1)) for op in ops])(mutations)
     for result in map(np.asarray, results):
         assert result.dtype == dtype

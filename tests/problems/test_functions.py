@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from jaxga import Separable, problems
+from jaxga._runtime.versions import enable_x64
 
 TAU = 2 * np.pi
 TEXTBOOK = {
@@ -31,7 +32,7 @@ def test_values_and_optimum(name):
     problem = problems.get(name, 2 if name == "himmelblau" else 3)
     x = np.random.default_rng(0).uniform(problem.lower, problem.upper, (200, len(problem.lower)))
     expected = [TEXTBOOK[name](point) for point in x]
-    with jax.enable_x64():
+    with enable_x64():
         least, *values = np.asarray(jax.jit(jax.vmap(problem.f))(np.vstack([problem.x_opt, x])))
     np.testing.assert_allclose(values, expected, rtol=1e-12)
     assert least == pytest.approx(problem.f_opt, abs=1e-11)

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxga._runtime import digest
+from jaxga._runtime import digest as digests
 
 X = np.ones((2, 2), np.float32)
 
 
 def digest(f):
-    return digest.digest(jax.make_jaxpr(lambda x: f(x))(X).jaxpr)
+    return digests.digest(jax.make_jaxpr(lambda x: f(x))(X).jaxpr)
 
 
 def inner_table(value):
@@ -44,5 +44,5 @@ def test_plain_code_is_lowered_once(monkeypatch):
         return jnp.where(x > 0, jnp.cos(x @ x), x[0]).sum()
 
     first = digest(f)
-    monkeypatch.setattr(digest, "_of_lowered", lambda _: pytest.fail("lowered again"))
+    monkeypatch.setattr(digests, "_of_lowered", lambda _: pytest.fail("lowered again"))
     assert digest(f) == first

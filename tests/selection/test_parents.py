@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxga._runtime.versions import enable_x64
 from jaxga.selection import Proportionate, Ranking, Tournament
 
 KEY = jax.random.key(0)
@@ -60,7 +61,7 @@ def test_proportionate_with_infinite_or_equal_fitness(fitness, weights):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_one_member_under_strict_promotion(dtype):
     rules = [Tournament(), Tournament(3), Ranking(), Proportionate()]
-    with jax.enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with enable_x64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         picks = jax.jit(lambda rules, x: [rule(KEY, x, 3) for rule in rules])(
             rules, np.ones(1, dtype)
         )

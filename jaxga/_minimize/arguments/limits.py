@@ -8,9 +8,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxga import _checks
-from jaxga._loop import Job, Trial, _checked_budget
+from jaxga._loop import Job, Trial, checked_budget
 from jaxga._runtime import devices
-from jaxga._trials import _WORKING_COPIES
+from jaxga._trials import WORKING_COPIES
 from jaxga.algorithms.base import Algorithm, State
 
 _DEFAULT_EVALS_PER_VARIABLE = 10_000
@@ -36,7 +36,7 @@ def build_job(
 ) -> Job:
     """Returns a job whose ways of stopping are all values, so that they share one program."""
     cost = batch_cost(algo, fitness)
-    budget = _checked_budget(budget, cost)
+    budget = checked_budget(budget, cost)
     return Job(
         algo=algo,
         f=fitness,
@@ -68,7 +68,7 @@ _begin = jax.jit(Job.begin)  # Only for its cache of traces.
 def check_memory(job: Job, trials: int, mesh: Any) -> None:
     """Refuses a search that would take more than half of the devices' memory."""
     leaves = jax.tree.leaves(trial_shapes(job))
-    each = _WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    each = WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     needed, allowed = each * -(-trials // mesh.size), devices.memory_bytes(mesh) / 2
     if needed > allowed:
         fix = (

@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga._runtime.versions import enable_x64, x64_enabled
+
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 
@@ -19,4 +21,4 @@ def read_dtype(dtype: Any) -> np.dtype:
 
 def scope(dtype: np.dtype) -> Any:
     """Lets JAX compute in `dtype`. The user's Python code runs outside it, except to be traced."""
-    return jax.enable_x64(dtype == DOUBLE or bool(jax.enable_x64.value))
+    return enable_x64(dtype == DOUBLE or x64_enabled())

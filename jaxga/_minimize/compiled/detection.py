@@ -10,6 +10,7 @@ from jaxga._minimize.arguments import precision
 from jaxga._minimize.arguments.problem import Problem
 from jaxga._minimize.compiled.inspection import Survey, survey
 from jaxga._minimize.compiled.traced import TracedProblem
+from jaxga._runtime.versions import x64_enabled
 
 
 class Route(NamedTuple):
@@ -27,7 +28,7 @@ def choose_route(problem: Problem, dim: int, jit: bool | None, dtype: Any) -> Ro
     if jit is False:
         return Route(None, widest)
     # A function that was written in 32-bit mode may only work there.
-    fallback = dtype is None and widest == precision.DOUBLE and not jax.enable_x64.value
+    fallback = dtype is None and widest == precision.DOUBLE and not x64_enabled()
     if jit:
         try:
             return _trace(problem, dim, widest, fallback)

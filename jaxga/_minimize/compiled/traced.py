@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import subjaxprs
 from jax.tree_util import Partial
 
 from jaxga._kernels.xla import matmul
@@ -15,6 +14,7 @@ from jaxga._minimize.arguments.problem import Problem
 from jaxga._objective import Noisy, Objective, Separable, one_number
 from jaxga._pytree import Frozen
 from jaxga._runtime.tracing import trace, trace_objective, traces_in
+from jaxga._runtime.versions import subjaxprs
 
 
 class TracedProblem(Frozen):

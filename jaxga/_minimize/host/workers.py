@@ -10,6 +10,7 @@ import jax
 
 from jaxga import _checks
 from jaxga._minimize.host.evaluation import Map
+from jaxga._runtime.versions import x64_enabled
 
 _CHUNKS_PER_WORKER = 4
 _installed: list[Callable[[Any], Any]] = []  # In a worker process, the function that it calls.
@@ -41,7 +42,7 @@ def mapper(workers: Map | int | None) -> Iterator[Map]:
 
     def pooled(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
         if not pools:  # The function, with all its data, travels once.
-            setup = (loky.wrap_non_picklable_objects(function), bool(jax.enable_x64.value))
+            setup = (loky.wrap_non_picklable_objects(function), x64_enabled())
             pools.append(loky.ProcessPoolExecutor(count, initializer=_install, initargs=setup))
         items = list(items)
         size = math.ceil(len(items) / (count * _CHUNKS_PER_WORKER))

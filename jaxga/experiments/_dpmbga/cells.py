@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxga
+from jaxga._runtime.versions import enable_x64
 from jaxga.experiments._harness import Cell, Task
 
 TARGET = 1e-10
@@ -47,7 +47,7 @@ def measure(task: Task) -> Cell:
     problem = jaxga.problems.get("star_rosenbrock" if name == "rosenbrock" else name, dim)
     lower, upper = EDGES.get(task.problem, (problem.lower, problem.upper))
     watch = task.method == "model1" and task.problem in ARCHIVE_FUNCTIONS
-    with jax.enable_x64():
+    with enable_x64():
         algo = _algorithm(task.method, name, np.full(dim, lower), upper)
         record = _admitted if watch else None
         result = task.run(algo, problem.f, max_evals=BUDGET, target=TARGET, record=record)

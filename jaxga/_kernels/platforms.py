@@ -1,0 +1,31 @@
+"""Chooses between two forms of one computation: one for a CPU, and one for a GPU or a TPU."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, Literal, TypeVar
+
+import jax
+from jax import lax
+
+T = TypeVar("T")
+
+# JAX makes this setting part of the key of every trace that it caches.
+_FORMS = jax.make_user_context(default_value=None)
+
+
+def per_platform(*args: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
+    """Returns `cpu(*args)` or `accelerator(*args)`, which must give the same values.
+
+    Both are traced, and only the one for the platform that the program is compiled for is kept.
+    """
+    if _FORMS.value is None:
+        return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
+    return (cpu if _FORMS.value == "cpu" else accelerator)(*args)
+
+
+def only_forms(forms: Literal["cpu", "accelerator"]) -> AbstractContextManager[Any]:
+    """Returns a scope in which only one form is traced, whatever the platform.
+
+    That saves tracing time where the platform is known, and lets a CPU test the other forms.
+    """
+    return _FORMS(forms)

@@ -15,7 +15,8 @@ from jaxga._kernels import random
 from jaxga._objective import Objective
 from jaxga._pytree import Frozen
 from jaxga._result import Result, Status
-from jaxga._runtime.tracing import trace, trace_objective
+from jaxga._runtime.objective import trace_objective
+from jaxga._runtime.tracing import trace
 from jaxga._runtime.versions import X64_SCOPE
 from jaxga.algorithms.base import Algorithm, State, take_step
 

@@ -10,10 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxga import _checks
-from jaxga._objective import Noisy, Objective, Separable, one_number
 from jaxga._pytree import Frozen
 from jaxga._runtime.digest import Digest, digest
 
@@ -34,6 +31,11 @@ class Traced(Frozen, static=("code",)):
     code: _Code
     constants: list[Any]
 
+    @property
+    def calls_host(self) -> bool:
+        """Whether the function has callbacks, so that calling it once too often could be seen."""
+        return self.code.digest.calls_host
+
     def __call__(self, *args: Any) -> Any:
         flat = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.code.output, flat)
@@ -52,42 +54,7 @@ def trace(fn: Callable[..., Any], *examples: Any, check: Callable[[Any], Any] | 
     return Traced(code=code, constants=list(closed.consts))
 
 
-def trace_objective(f: Objective, dim: int, dtype: np.dtype) -> Objective:
-    """Traces an objective of any form, and explains the failure if it is not a JAX function."""
-    _checks.function("f", f)
-    point = jax.ShapeDtypeStruct((dim,), dtype)
-
-    def scalar(value: Any) -> Any:
-        return one_number(value, dtype)
-
-    def one_term_each(terms: Any) -> Any:
-        if getattr(terms, "shape", None) != (dim,):
-            raise ValueError(
-                f"Separable's terms must return shape {(dim,)}, one term a variable, but returned "
-                f"shape {np.shape(terms)}: leave the sum out"
-            )
-        return terms.astype(dtype)
-
-    try:
-        if isinstance(f, Separable):
-            return Separable(trace(_unwrap(f.terms), point, check=one_term_each))
-        if isinstance(f, Noisy):
-            key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-            return Noisy(trace(_unwrap(f.f), key, point, check=scalar))
-        return trace(f, point, check=scalar)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "f cannot be traced by JAX: write it with jax.numpy, or use jaxga.minimize or "
-            "ask and tell, which take any Python function"
-        ) from error
-
-
 def traces_in(tree: Any) -> list[Traced]:
     """Returns every traced function in a pytree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
     return [node for node in nodes if isinstance(node, Traced)]
-
-
-def _unwrap(fn: Any) -> Any:
-    bare = isinstance(fn, jax.tree_util.Partial) and not fn.args and not fn.keywords
-    return fn.func if bare else fn

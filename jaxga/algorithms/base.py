@@ -12,7 +12,7 @@ from jaxga import _checks
 from jaxga._kernels import random
 from jaxga._objective import Objective, Scores
 from jaxga._pytree import Frozen
-from jaxga._runtime.tracing import trace_objective
+from jaxga._runtime.objective import trace_objective
 from jaxga.spaces import Extended, Space
 
 
@@ -120,6 +120,17 @@ class Algorithm(Frozen):
         """Returns the search state after these genes, whose fitness is never NaN."""
         raise NotImplementedError
 
+    def start_at(self, key: Array, points: Array) -> Any:
+        """Returns the search state for a run from `x0`, whose points are the rows of `points`.
+
+        They take the place of the first candidates in any case. Override this to centre on them.
+        """
+        return self.start(key)
+
+    def mean_genes(self, search: Any) -> Array | None:
+        """Returns the centre of the search, for `State.mean`, or None if it has no centre."""
+        return None
+
     def init(self, key: Array, x0: ArrayLike | None = None) -> State:
         """Returns the first state. If `x0` is given, it is the first point asked."""
         return _init(self, key, self._checked_x0(x0))
@@ -220,13 +231,14 @@ _step = jax.jit(take_step)
 @jax.jit
 def _init(algo: Algorithm, key: Array, x0: Array | None) -> State:
     space, zero = algo.space, jnp.zeros((), int)
+    key = random.split(key, 4)[3]  # Steps use the first three.
     return State(
         best_x=space.decode(space.lower),
         best_fitness=jnp.full((), jnp.inf, space.dtype),
         nfev=zero,
         candidates=zero,
         nit=zero,
-        search=algo.start(random.split(key, 4)[3]),  # Steps use the first three.
+        search=algo.start(key) if x0 is None else algo.start_at(key, x0[None]),
         asked=jnp.broadcast_to(space.lower, (algo.batch_size, space.dim)),
         x0=None if x0 is None else space.decode(x0),
     )

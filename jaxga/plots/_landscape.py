@@ -14,7 +14,7 @@ from matplotlib.ticker import FuncFormatter
 
 from jaxga import _checks
 from jaxga._objective import Objective, call_each
-from jaxga._runtime.tracing import trace_objective
+from jaxga._runtime.objective import trace_objective
 from jaxga.plots import _style
 from jaxga.plots._histories import recorded
 from jaxga.spaces import Space

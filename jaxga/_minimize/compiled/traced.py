@@ -13,7 +13,8 @@ from jaxga._minimize.arguments.constraints import EQUALITY_TOLERANCE, check_valu
 from jaxga._minimize.arguments.problem import Problem
 from jaxga._objective import Noisy, Objective, Separable, one_number
 from jaxga._pytree import Frozen
-from jaxga._runtime.tracing import trace, trace_objective, traces_in
+from jaxga._runtime.objective import trace_objective
+from jaxga._runtime.tracing import trace, traces_in
 from jaxga._runtime.versions import subjaxprs
 
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._kernels.platforms import per_platform
 from jaxga._kernels.xla import any_lane, materialize
 
 Shape = tuple[int, ...]
@@ -22,6 +23,7 @@ Shape = tuple[int, ...]
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _VECTOR_LANES = 8
+_ZERO = np.uint32(0)
 
 # Least-squares fits, highest power first: log2(1 + m) for m in [0, 1), and the ratio of the normal
 # quantile of u to 2u − 1, in terms of sqrt(4 − log2(4u(1 − u))) − 2.
@@ -75,18 +77,33 @@ def split(key: Array, count: int = 2, step: Array | int = 0) -> Array:
     return jax.random.wrap_key_data(materialize(words).reshape(count, 2), impl="threefry2x32")
 
 
-def _words(key: Array, size: int) -> tuple[Array, Array]:
-    """Returns at least `size` pairs of words, so many that a loop has no scalar remainder."""
+def _padded(size: int) -> int:
+    """Rounds a size up to whole CPU vectors, so that a loop has no scalar remainder."""
     if size >= 2**32 - _VECTOR_LANES:
         raise ValueError(f"cannot draw {size} numbers at once: use a smaller batch")
-    counter = lax.iota(np.uint32, size + -size % _VECTOR_LANES)
-    return threefry(key_words(key), counter, np.uint32(0))
+    return size + -size % _VECTOR_LANES
+
+
+def _flat_indices(shape: Shape) -> Array:
+    """Is `arange(size).reshape(shape)` with no reshape, which on a TPU would move the data."""
+    index = jnp.zeros(shape, np.uint32)
+    for axis, length in enumerate(shape):
+        index = index * np.uint32(length) + lax.broadcasted_iota(np.uint32, shape, axis)
+    return index
 
 
 def _draw(key: Array, shape: Shape, transform: Callable[[Array, Array], Array]) -> Array:
-    """Maps the two words at each index to a sample, in one flat loop."""
+    """Maps the two words at each flat index to a sample."""
     size = math.prod(shape)
-    return materialize(transform(*_words(key, size)))[:size].reshape(shape)
+
+    def in_one_flat_loop(words: Array) -> Array:
+        samples = transform(*threefry(words, lax.iota(np.uint32, _padded(size)), _ZERO))
+        return materialize(samples)[:size].reshape(shape)
+
+    def in_place(words: Array) -> Array:
+        return transform(*threefry(words, _flat_indices(shape), _ZERO))
+
+    return per_platform(key_words(key), cpu=in_one_flat_loop, accelerator=in_place)
 
 
 def _unit(word: Array) -> Array:
@@ -134,21 +151,35 @@ def normal(key: Array, shape: Shape, dtype: Any = np.float32) -> Array:
 
 
 def sparse_normal(key: Array, shape: Shape, rate: Any, dtype: Any = np.float32) -> Array:
-    """Draws a standard normal with probability `rate`, and otherwise 0."""
-    rate, size = jnp.asarray(rate, np.float32), math.prod(shape)
+    """Draws a standard normal with probability `rate`, and otherwise 0.
 
-    def sample(word: Array) -> Array:
+    The generator's first words make the first half of the samples, and its second words the rest.
+    """
+    size = math.prod(shape)
+    half = _padded(-(-size // 2))
+
+    def sample(word: Array, rate: Array) -> Array:
         # A uniform below the rate is still uniform there, so one word makes a whole sample.
         share = ((word >> 1).astype(np.int32).astype(np.float32) + 0.5) * (2.0**-31 / rate)
         return jnp.where(share < 1, normal_quantile(share), 0)
 
-    def draw() -> Array:
-        # A CPU kernel has one output. Only as a complex number can it take both words of a block.
-        return lax.complex(*map(sample, _words(key, -(-size // 2))))
+    def in_pairs(words: Array, rate: Array) -> Array:
+        def draw() -> Array:
+            # A CPU kernel has one output. Only a complex one can hold the samples of both words.
+            first, second = threefry(words, lax.iota(np.uint32, half), _ZERO)
+            return lax.complex(sample(first, rate), sample(second, rate))
 
-    pairs = lax.cond(any_lane(rate > 0), draw, lambda: jnp.zeros_like(jax.eval_shape(draw)))
-    flat = materialize(jnp.concatenate([pairs.real, pairs.imag]))
-    return flat[:size].reshape(shape).astype(dtype)
+        pairs = lax.cond(any_lane(rate > 0), draw, lambda: jnp.zeros(half, np.complex64))
+        return materialize(jnp.concatenate([pairs.real, pairs.imag]))[:size].reshape(shape)
+
+    def one_by_one(words: Array, rate: Array) -> Array:
+        index = _flat_indices(shape)
+        early = index < np.uint32(half)
+        first, second = threefry(words, jnp.where(early, index, index - np.uint32(half)), _ZERO)
+        return sample(jnp.where(early, first, second), rate)
+
+    words, rate = key_words(key), jnp.asarray(rate, np.float32)
+    return per_platform(words, rate, cpu=in_pairs, accelerator=one_by_one).astype(dtype)
 
 
 def integers(key: Array, shape: Shape, limit: Array | int) -> Array:

@@ -5,12 +5,17 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxga._kernels.platforms import per_platform
 from jaxga._runtime.versions import CPU_FUSES_THROUGH_BARRIERS
 
 T = TypeVar("T")
+
+# Up to this many pairs, an accelerator compares every pair in one kernel that writes nothing but
+# its result. Beyond it, a sort or a scatter keeps the work from growing quadratically.
+MOST_PAIRS = 2**19
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -46,15 +51,32 @@ def _fusion_barrier(x: Array) -> Array:
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """Returns `change(value)` if `condition` holds, else `value`.
+    """Returns `change(value)` if `condition` holds, else `value`. It is for costly work.
 
     Under `vmap` a plain `cond` runs both sides. This skips the work unless some lane needs it.
+    A GPU stops while the host reads the condition, so prefer `when_cheap` for a few kernels.
     """
+    return _changed_if(any_lane(condition), condition, change, value)
 
+
+def when_cheap(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """Is `when` on a CPU. An accelerator always computes the change, and selects."""
+    return _changed_if(worth_computing(condition), condition, change, value)
+
+
+def worth_computing(needed: Array) -> Array:
+    """Returns the predicate for a `cond` around cheap work: always true on an accelerator.
+
+    XLA removes a conditional whose predicate is a constant, and the work is traced only once.
+    """
+    return per_platform(needed, cpu=any_lane, accelerator=lambda _: jnp.bool_(True))
+
+
+def _changed_if(compute: Array, condition: Array, change: Callable[[T], T], value: T) -> T:
     def changed(value: T) -> T:
         return jax.tree.map(lambda new, old: jnp.where(condition, new, old), change(value), value)
 
-    return lax.cond(any_lane(condition), changed, lambda value: value, value)
+    return lax.cond(compute, changed, lambda value: value, value)
 
 
 @jax.custom_batching.custom_vmap
@@ -85,3 +107,35 @@ def take_rows(array: Array, rows: Array) -> Array:
 def put_rows(array: Array, rows: Array, values: Array) -> Array:
     """Writes `values` to `array[rows]`, and skips rows past the end."""
     return array.at[rows].set(values, mode="drop", wrap_negative_indices=False)
+
+
+def replace_rows(arrays: T, rows: Array, values: T) -> T:
+    """Is `put_rows` for each array of a pytree, where the rows within range are distinct.
+
+    A CPU writes only those rows. An accelerator finds each row's source once, and then selects:
+    unlike a scatter, that fuses with the kernels around it and needs no copy of the old array.
+    """
+    size = len(jax.tree.leaves(arrays)[0])
+
+    def scatter(arrays: T, rows: Array, values: T) -> T:
+        return jax.tree.map(lambda array, new: put_rows(array, rows, new), arrays, values)
+
+    def select(arrays: T, rows: Array, values: T) -> T:
+        sources = positions_in(rows, size)
+
+        def merged(array: Array, new: Array) -> Array:
+            replaced = lax.expand_dims(sources >= 0, range(1, array.ndim))
+            return jnp.where(replaced, take_rows(new, jnp.maximum(sources, 0)), array)
+
+        return jax.tree.map(merged, arrays, values)
+
+    return per_platform(arrays, rows, values, cpu=scatter, accelerator=select)
+
+
+def positions_in(rows: Array, size: int) -> Array:
+    """Returns where each of range(size) stands in `rows`, which has no repeats, or −1."""
+    position = lax.iota(np.int32, len(rows))
+    if size * len(rows) > MOST_PAIRS:
+        return put_rows(jnp.full(size, -1, np.int32), rows, position)
+    matches = rows[None] == lax.iota(rows.dtype, size)[:, None]
+    return jnp.max(jnp.where(matches, position[None], -1), axis=1)

@@ -76,11 +76,16 @@ def mutate(
     edges = along(space.edges[0], genes), along(space.edges[1], genes)
     context = Context(lower, upper, along(space.width, genes), parent_gap, generation, edges)
     for done, (key, mutation) in enumerate(zip(keys, mutations, strict=True), 1):
-        draw = jax.tree_util.Partial(mutation, genes=genes, context=context)
+        draw = partial(_mutated, mutation, genes, context)
         # Wrapping commutes with adding noise, so one wrap can serve both mutations.
         deferred = space.glued is True and done < len(keys) and type(mutations[done]) in _ADDITIVE
         genes = draw(key) if deferred else confine(space, key, draw, genes, genewise=True)
     return genes
+
+
+def _mutated(mutation: Mutation, genes: Array, context: Context, key: Array) -> Array:
+    """Calls by position, since a user's subclass may name its parameters as it likes."""
+    return mutation(key, genes, context)
 
 
 def confine(

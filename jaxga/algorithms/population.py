@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga._kernels import random
-from jaxga._kernels.xla import put_rows, when
+from jaxga._kernels.xla import replace_rows, when_cheap
 from jaxga._pytree import Frozen
 from jaxga.algorithms.base import Algorithm, saturating_add
 
@@ -62,16 +62,17 @@ class PopulationAlgorithm(Algorithm, static=("population_size",)):
         def samples(_: Array) -> Array:
             return self.space.sample(random.split(key, 1, step=-1)[0], self.batch_size)
 
-        return when(search.filling, samples, self.space.snap(children)), search
+        return when_cheap(search.filling, samples, self.space.snap(children)), search
 
     def update(self, key: Array, search: Any, genes: Array, fitness: Array) -> Any:
         filling = search.filling
         filled = jnp.minimum(search.filled + len(genes), self.population_size)
         rows, after = self.survival(key, search, genes, fitness)
         rows = jnp.where(filling, self.fill_rows(search), rows)
+        members = replace_rows((search.population, search.fitness), rows, (genes, fitness))
         return after.replace(
-            population=put_rows(search.population, rows, genes),
-            fitness=put_rows(search.fitness, rows, fitness),
+            population=members[0],
+            fitness=members[1],
             filled=jnp.where(filling, filled, after.filled),
             generation=saturating_add(search.generation, ~filling),
         )

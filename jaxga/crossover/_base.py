@@ -19,6 +19,11 @@ class Frame(NamedTuple):
     lower: Array  # The walls, which are infinite for a glued variable.
     upper: Array
 
+    def in_widths(self, offsets: Array) -> Array:
+        """Measures offsets in box widths, so that the variables' units do not matter."""
+        per_width = jnp.where(self.width > 0, 1 / self.width, 0)
+        return offsets * per_width.reshape((1,) * (offsets.ndim - 1) + (-1,))
+
 
 class Crossover(Frozen):
     """Makes children from parents, knowing nothing about bounds.
@@ -90,3 +95,8 @@ def opposite_pair(centre: Array, offset: Array) -> Array:
     """Stacks centre + offset and centre − offset, as one fusable product."""
     signs = jnp.array([1, -1], offset.dtype).reshape((2,) + (1,) * offset.ndim)
     return centre[None] + signs * offset[None]
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner product along the last axis, which is kept so that the result broadcasts."""
+    return jnp.sum(a * b, axis=-1, keepdims=True)

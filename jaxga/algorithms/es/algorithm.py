@@ -1,0 +1,201 @@
+"""`ES`: one adapting normal distribution, which starts again whenever it has converged."""
+
+import math
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga import _checks
+from jaxga._pytree import Frozen
+from jaxga.algorithms.base import Algorithm
+from jaxga.algorithms.convergence import ranks_of, value_resolution
+from jaxga.algorithms.es import gaussian, walls
+from jaxga.algorithms.es.gaussian import Draw, Gaussian
+from jaxga.algorithms.es.opening import Opening, checked_sigma, refines, weight_scale
+from jaxga.algorithms.es.rates import MOST_DOUBLINGS
+from jaxga.spaces import Space
+
+# covariance="auto" is "full" up to this many variables.
+_MOST_COUPLED = 200
+# The default deviations: in box widths, and in units of `weight_scale` when refining x0.
+_EXPLORING_SIGMA = 0.2
+_REFINING_SIGMA = 0.02
+# A run has converged once the better half of this many batches in a row had equal values.
+_FLAT_BATCHES = 10
+# A smaller generation cannot tell how long its steps should be, so it spans several batches.
+_SMALLEST_GENERATION = 6
+
+
+class ESSearch(Frozen):
+    """The distribution of the run in progress, and what is kept of earlier runs."""
+
+    gaussian: Gaussian
+    draw: Draw
+    fitness: Array  # Of the last batch.
+    opening: Opening | None  # None without x0.
+    doublings: Array  # A generation has 2**doublings batches.
+    step: Array  # Batches since this run began, modulo the longest generation.
+    flat: Array  # Batches in a row whose better half had equal values.
+    level: Array  # The median value of the last batch.
+    kept_mean: Array  # The last mean of the best finished run, and its level.
+    kept_level: Array
+
+
+class ES(Algorithm, static=("batch", "diagonal")):
+    """An evolution strategy that learns a normal distribution's size and shape, like CMA-ES.
+
+    It samples x = mean + A z for standard normal z, and moves the mean and A towards the better
+    half of each batch. This is Beyer and Sendhoff's matrix adaptation ("Simplify your covariance
+    matrix adaptation evolution strategy", 2017), which decomposes no matrix. Samples fold smoothly
+    back at a wall, whatever the space's repair rule, and wrap around where the space is glued.
+
+    The search starts at `x0`, at the best of its rows, or else at a random point. Once it has
+    converged it starts again at a random point, with generations twice as large. `state.mean` is
+    the centre of the best run so far: read that, and not the best point, when f is noisy.
+
+    Args:
+        space: Where to search.
+        batch_size: The points in every ask, at least 2. The default is 8 + 2⌊3 ln n⌋ for n
+            variables, and at least 12.
+        sigma: The first standard deviation, in the units of x. The default is a fifth of each
+            variable's width. From an `x0` of more than 50 variables, such as a network's weights,
+            it is 0.02, times the mean size of x0's entries if that exceeds 1.
+        covariance: "full" learns how the variables interact, at O(n²) time a point and O(n²)
+            memory. "diagonal" learns a scale for each, at O(n). "auto" is "full" up to 200
+            variables.
+
+    >>> import jax, jaxga
+    >>> algo = jaxga.ES(jaxga.spaces.Bounded([-5] * 8, [5] * 8))
+    >>> result = jaxga.run(algo, jaxga.problems.rosenbrock, jax.random.key(0), max_evals=20_000)
+    >>> bool(result.fun < 1e-6)
+    True
+    """
+
+    batch: int
+    diagonal: bool
+    sigma: Any
+
+    def __init__(
+        self,
+        space: Space,
+        *,
+        batch_size: int | None = None,
+        sigma: float | Array | None = None,
+        covariance: Literal["auto", "full", "diagonal"] = "auto",
+    ) -> None:
+        super().__init__(space)
+        if batch_size is None:
+            batch_size = max(12, 8 + 2 * int(3 * math.log(space.dim)))
+        self.batch = _checks.count("batch_size", batch_size, 2)
+        form = _checks.choice("covariance", covariance, ("auto", "full", "diagonal"))
+        self.diagonal = space.dim > _MOST_COUPLED if form == "auto" else form == "diagonal"
+        self.sigma = None if sigma is None else checked_sigma(sigma)
+
+    @property
+    def batch_size(self) -> int:
+        return self.batch
+
+    def start(self, key: Array) -> ESSearch:
+        return self._first_search(self._anywhere(key), None)
+
+    def start_at(self, key: Array, points: Array) -> ESSearch:
+        space, x0 = self.space, points[0]
+        near = self.sigma is None and refines(space)
+        deviation = _REFINING_SIGMA * weight_scale(space, x0) if near else self._deviation
+        return self._first_search(self.begin(x0, deviation), Opening.of(len(points), space.dtype))
+
+    def mean_genes(self, search: ESSearch) -> Array:
+        earlier = (search.kept_level < search.level)[..., None]
+        return walls.fold(self.space, jnp.where(earlier, search.kept_mean, search.gaussian.mean))
+
+    def propose(self, key: Array, search: ESSearch) -> tuple[Array, ESSearch]:
+        genes, draw = self.sample(key, search.gaussian)
+        return genes, search.replace(draw=draw)
+
+    def update(self, key: Array, search: ESSearch, genes: Array, fitness: Array) -> ESSearch:
+        ranks, opening, old = ranks_of(fitness), search.opening, search.gaussian
+        level = jnp.max(jnp.where(ranks <= self.batch // 2, fitness, -jnp.inf))
+        lowest = fitness.min()
+        flat = (level == lowest) | (level - lowest <= value_resolution(lowest))
+        if opening is not None:
+            ranks = jnp.where(opening.given(self.batch), self.batch, ranks)
+        new = self.adapt(old, search.draw, ranks, search.doublings, search.step)
+        if opening is not None:
+            choosing, (opening, better, winner) = opening.choosing, opening.after(genes, fitness)
+            centre = jnp.where(better, walls.unfold(self.space, winner), old.mean)
+            new, flat = _choose(choosing, old._replace(mean=centre), new), flat & ~choosing
+        flats = jnp.where(flat, search.flat + 1, 0)
+
+        ended = (flats >= _FLAT_BATCHES) | self.collapsed(old)
+        keep = ended & (level <= search.kept_level)
+        return search.replace(
+            gaussian=_choose(ended, self._anywhere(key), new),
+            fitness=fitness,
+            opening=opening,
+            doublings=jnp.minimum(search.doublings + ended.astype(np.int32), MOST_DOUBLINGS),
+            step=jnp.where(ended, 0, (search.step + 1) & (2**MOST_DOUBLINGS - 1)),
+            flat=jnp.where(ended, 0, flats),
+            level=jnp.where(ended, jnp.inf, level),
+            kept_mean=jnp.where(keep, old.mean, search.kept_mean),
+            kept_level=jnp.where(keep, level, search.kept_level),
+        )
+
+    # One run with no restarts, for a schedule such as `Portfolio` that decides on those itself.
+
+    def begin(self, centre: Array, deviation: Array) -> Gaussian:
+        """Returns a distribution around the genes `centre`, with a deviation for each variable."""
+        return gaussian.begin(self.space, centre, deviation, self.diagonal)
+
+    def blank_draw(self) -> Draw:
+        """Returns zeros in the shape of the draws of `sample`."""
+        zeros = jnp.zeros((self.batch, self.space.dim), self.space.dtype)
+        return Draw(zeros, None if self.diagonal else zeros)
+
+    def sample(self, key: Array, state: Gaussian) -> tuple[Array, Draw]:
+        """Returns a batch of genes, and the random numbers that `adapt` needs."""
+        return gaussian.sample(self.space, key, state, self.batch)
+
+    def adapt(
+        self, state: Gaussian, draw: Draw, ranks: Array, doublings: Array, step: Array
+    ) -> Gaussian:
+        """Learns from the ranks of a batch: 0 for the best, and `batch_size` to ignore a point.
+
+        A generation spans 2**doublings batches, and `step` counts the run's batches from 0.
+        """
+        return gaussian.adapt(self.space, state, draw, ranks, doublings, step)
+
+    def collapsed(self, state: Gaussian) -> Array:
+        """Says whether the distribution is too narrow for further samples to tell anything."""
+        return gaussian.collapsed(self.space, state)
+
+    @property
+    def _deviation(self) -> Array:
+        if self.sigma is None:
+            return _EXPLORING_SIGMA * self.space.width
+        return jnp.asarray(self.sigma, self.space.dtype)
+
+    def _anywhere(self, key: Array) -> Gaussian:
+        return self.begin(self.space.sample(key, 1)[0], self._deviation)
+
+    def _first_search(self, first: Gaussian, opening: Opening | None) -> ESSearch:
+        zero, nothing = jnp.zeros((), np.int32), jnp.full((), jnp.inf, self.space.dtype)
+        return ESSearch(
+            gaussian=first,
+            draw=self.blank_draw(),
+            fitness=jnp.full(self.batch, nothing),
+            opening=opening,
+            doublings=zero + max(0, math.ceil(math.log2(_SMALLEST_GENERATION / self.batch))),
+            step=zero,
+            flat=zero,
+            level=nothing,
+            kept_mean=first.mean,
+            kept_level=nothing,
+        )
+
+
+def _choose(condition: Array, one: Gaussian, other: Gaussian) -> Gaussian:
+    return jax.tree.map(partial(jnp.where, condition), one, other)

@@ -1,0 +1,130 @@
+"""A normal distribution that learns its size and shape from ranks, with no matrix decomposition.
+
+A generation may span several batches, each ranked on its own. That searches as one large
+population does, in memory that does not grow with it.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga._kernels import random
+from jaxga._kernels.xla import matmul, take_rows
+from jaxga.algorithms.convergence import gene_resolution
+from jaxga.algorithms.es import walls
+from jaxga.algorithms.es.rates import Rates, learning_rates, rank_weights
+from jaxga.spaces import Space
+from jaxga.spaces._base import reciprocal
+
+# The largest deviation, as a share of a gene's range. A wider one would only fold back on itself.
+_WIDEST = 0.4
+# The most multiplications in a matrix product that is written as a loop.
+_LARGEST_FUSED = 3000
+
+
+class Gaussian(NamedTuple):
+    """Samples are fold(mean + range × (factor @ z)), for standard normal z and each gene's range.
+
+    With a diagonal covariance, `factor` and `stretch` hold their diagonals alone.
+    """
+
+    mean: Array
+    factor: Array
+    path: Array  # A fading sum of the mean's moves, in terms of z.
+    drift: Array  # The weighted mean of this generation's z so far.
+    stretch: Array  # Twice the change of the factor that this generation's samples ask for.
+
+
+class Draw(NamedTuple):
+    """The random numbers behind the batch that awaits its ranks."""
+
+    z: Array
+    steps: Array | None  # factor @ z. The diagonal form has no use for them.
+
+
+def begin(space: Space, centre: Array, deviation: Array, diagonal: bool) -> Gaussian:
+    """Starts around the genes `centre`, with a deviation for each variable in its own units."""
+    factor = jnp.minimum(deviation * reciprocal(walls.gene_range(space)), _WIDEST)
+    if not diagonal:
+        factor = jnp.eye(space.dim, dtype=space.dtype) * factor[None]
+    zeros = jnp.zeros_like(centre)
+    return Gaussian(walls.unfold(space, centre), factor, zeros, zeros, jnp.zeros_like(factor))
+
+
+def sample(space: Space, key: Array, state: Gaussian, size: int) -> tuple[Array, Draw]:
+    """Draws a batch of genes in range."""
+    z = random.normal(key, (size, space.dim), space.dtype)
+    diagonal = state.factor.ndim == 1
+    steps = z * state.factor[None] if diagonal else _product(z, state.factor.T)
+    genes = walls.fold(space, state.mean[None] + steps * walls.gene_range(space)[None])
+    return genes, Draw(z, None if diagonal else steps)
+
+
+def adapt(
+    space: Space, state: Gaussian, draw: Draw, ranks: Array, doublings: Array, step: Array
+) -> Gaussian:
+    """Learns from a batch's ranks. Generations have 2**doublings batches, from `step` 0 on."""
+    dim, (z, steps), diagonal = space.dim, draw, state.factor.ndim == 1
+    table = jnp.asarray(learning_rates(dim, len(z), diagonal), z.dtype)
+    rates = Rates(*take_rows(table, doublings))
+    raised, lowered = take_rows(jnp.asarray(rank_weights(len(z)), z.dtype), ranks).T
+    drift = state.drift + rates.share * jnp.sum(raised[:, None] * z, axis=0)
+    path = (1 - rates.forget) * state.path + rates.gain * drift
+    if steps is None:
+        scales = jnp.sum((rates.share * (raised - lowered))[:, None] * z * z, axis=0)
+        stretch = state.stretch + rates.axes * (scales - scales.mean())
+        move, factor = state.factor * drift, state.factor * jnp.exp(stretch / 2)
+    else:
+        # Long steps would otherwise take away more variance than there is.
+        lowered *= rates.negative * dim / jnp.maximum(jnp.sum(z * z, axis=1), 1e-6)
+        weights = rates.share * (raised - lowered)
+        # There are only n lengths along the factor's own axes, so they can be learnt n times as
+        # fast as its n² entries. The axes start as the variables, which soon cures bad scaling.
+        scales = jnp.sum(weights[:, None] * z * z, axis=0)
+        rescaling = rates.axes * state.factor * (scales - scales.mean())[None]
+        stretch = state.stretch + rates.rank_mu * _product(steps.T * weights[None], z) + rescaling
+        move, heading = jnp.sum(state.factor[None] * jnp.stack([drift, path])[:, None], axis=2)
+        kept = 1 - (rates.rank_one + rates.rank_mu * (1 - rates.negative)) / 2
+        along_path = rates.rank_one * heading[:, None] * path[None]
+        factor = kept * state.factor + (along_path + stretch) / 2
+
+    expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+    growth = jnp.exp(jnp.minimum(rates.damping * (jnp.sqrt(jnp.sum(path**2)) / expected - 1), 1))
+    growth = jnp.minimum(growth, _WIDEST / _deviation(factor))
+    # A mean that crosses a wall comes back as its mirror image, and the shape with it.
+    mean, mirrored = walls.reflect(space, state.mean + move * walls.gene_range(space))
+    growth = jnp.where(mirrored, -growth, growth)
+    factor *= growth if diagonal else growth[:, None]
+    if space.glued is not False:
+        mean = jnp.where(space.glued, space.repair(mean), mean)
+
+    ended = (step + 1) & ((1 << doublings) - 1) == 0
+    return Gaussian(
+        mean=jnp.where(ended, mean, state.mean),
+        factor=jnp.where(ended, factor, state.factor),
+        path=jnp.where(ended, path, state.path),
+        drift=jnp.where(ended, 0, drift),
+        stretch=jnp.where(ended, 0, stretch),
+    )
+
+
+def collapsed(space: Space, state: Gaussian) -> Array:
+    """Says whether the distribution is too narrow for further samples to tell anything."""
+    deviation = _deviation(state.factor)
+    everywhere = jnp.all(deviation * walls.gene_range(space) <= gene_resolution(space, state.mean))
+    # A variable that f ignores never narrows, while the others go on towards underflow.
+    vanishing = (deviation < float(jnp.finfo(space.dtype).eps) ** 2) & (space.width > 0)
+    return everywhere | jnp.any(vanishing)
+
+
+def _product(a: Array, b: Array) -> Array:
+    """Multiplies matrices. For small ones a fused loop beats the call of a library routine."""
+    if a.size * b.shape[1] > _LARGEST_FUSED:
+        return matmul(a, b)
+    return jnp.sum(a[:, :, None] * b[None], axis=1)
+
+
+def _deviation(factor: Array) -> Array:
+    return jnp.abs(factor) if factor.ndim == 1 else jnp.sqrt(jnp.sum(factor * factor, axis=1))

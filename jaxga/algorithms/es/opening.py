@@ -1,0 +1,63 @@
+"""How `ES` and `OpenES` start: where their mean is, and how far their first steps reach."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxga import _checks
+from jaxga._kernels.xla import take_rows
+from jaxga.spaces import Space
+
+# From `x0`, a search of more variables than this is taken to refine it, as in training a network.
+_MOST_EXPLORED = 50
+
+
+def checked_sigma(sigma: Any) -> Any:
+    """Returns a standard deviation that is one positive number."""
+    sigma = _checks.number("sigma", sigma)
+    if not _checks.is_traced(sigma) and sigma <= 0:
+        raise ValueError(f"sigma must be positive, got {sigma}: it is a standard deviation")
+    return sigma
+
+
+def refines(space: Space) -> bool:
+    """Says whether a search from `x0` should by default stay near it, however wide the box is."""
+    return space.dim > _MOST_EXPLORED
+
+
+def weight_scale(space: Space, x0: Array) -> Array:
+    """The unit of a refining search's steps, for each variable.
+
+    It is 1, as suits a network's weights, unless x0's entries are larger or the box is smaller.
+    """
+    return jnp.minimum(jnp.maximum(jnp.mean(jnp.abs(x0)), 1), space.width)
+
+
+class Opening(NamedTuple):
+    """Follows the rows of `x0`, which replace the first candidates. The best becomes the mean."""
+
+    waiting: Array  # The rows that are not scored yet.
+    best: Array  # The lowest value of those that are; -inf if there is only one to choose.
+
+    @classmethod
+    def of(cls, rows: int, dtype: np.dtype) -> "Opening":
+        best = jnp.inf if rows > 1 else -jnp.inf
+        return cls(jnp.asarray(rows, np.int32), jnp.full((), best, dtype))
+
+    @property
+    def choosing(self) -> Array:
+        """Whether the mean is still to be chosen among several rows, so that nothing is learnt."""
+        return (self.waiting > 0) & (self.best > -jnp.inf)
+
+    def given(self, size: int) -> Array:
+        """Marks the candidates of this batch that are rows of `x0`, and so were not sampled."""
+        return lax.iota(np.int32, size) < self.waiting
+
+    def after(self, genes: Array, fitness: Array) -> tuple["Opening", Array, Array]:
+        """Returns the next state, whether this batch had the best row so far, and that row."""
+        values = jnp.where(self.given(len(fitness)), fitness, jnp.inf)
+        lowest, winner = values.min(), take_rows(genes, lax.argmin(values, 0, np.int32))
+        waiting = jnp.maximum(self.waiting - len(fitness), 0)
+        return Opening(waiting, jnp.minimum(lowest, self.best)), lowest < self.best, winner

@@ -1,0 +1,199 @@
+"""`OpenES`: gradient descent on a gradient that is estimated from pairs of samples."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga import _checks
+from jaxga._kernels import random
+from jaxga._kernels.xla import matmul
+from jaxga._pytree import Frozen
+from jaxga.algorithms.base import Algorithm, saturating_add
+from jaxga.algorithms.convergence import ranks_of
+from jaxga.algorithms.es.opening import Opening, checked_sigma, refines, weight_scale
+from jaxga.algorithms.es.walls import confine
+from jaxga.spaces import Space
+from jaxga.spaces._base import reciprocal
+
+if TYPE_CHECKING:
+    import optax
+
+# The default deviation and learning rate when refining x0, in units of `weight_scale`.
+_REFINING_SIGMA, _REFINING_RATE = 0.02, 0.01
+# Otherwise they start at these shares of the box's width, and fall as 1 / (1 + step / _HALVED).
+_EXPLORING_SIGMA, _EXPLORING_RATE = 0.1, 0.05
+_HALVED = 10
+# On a grid the default deviation is at least this many steps, or all samples would round alike.
+_GRID_SIGMA = 0.3
+
+
+class OpenESSearch(Frozen):
+    """The mean, and the state of the optimiser that moves it."""
+
+    mean: Array
+    optimizer: Any
+    fitness: Array  # Of the last batch.
+    step: Array  # The optimiser's steps so far, which is what a schedule is given.
+    unit: Array | None  # The `weight_scale` of a search that refines x0, else None.
+    opening: Opening | None  # None without x0.
+
+
+class OpenES(Algorithm, static=("batch", "optimizer")):
+    """Follows an estimated gradient with an optax optimiser. It suits networks of any size.
+
+    Each batch holds N / 2 pairs x = mean ± σ z, for standard normal z. With the values ranked onto
+    weights w from −½ to ½, the optimiser is given Σ w (x − mean) / (N σ²) as the gradient (Salimans
+    et al., "Evolution strategies as a scalable alternative to reinforcement learning", 2017).
+    Samples and the mean are clipped at a wall, whatever the space's repair rule, and wrap around
+    where the space is glued. Time and memory are linear in the number of variables.
+
+    The search starts at `x0`, at the best of its rows, or else at a random point. Its answer is
+    `state.mean`: that is usually better than any sample, and is not fooled by a noisy f.
+
+    From an `x0` of more than 50 variables, such as a network's weights, the defaults are σ = 0.02
+    and Adam at 0.01, both times the mean size of x0's entries if that exceeds 1. Otherwise they
+    start at a tenth and a twentieth of each variable's width, and fall as 1 / (1 + step / 10).
+
+    Args:
+        space: Where to search.
+        batch_size: The points in every ask; an even number.
+        sigma: The standard deviation in the units of x, or a function from the step number to it,
+            such as an optax schedule.
+        optimizer: Any optax optimiser that does not call f itself, as a line search would.
+
+    >>> import jax, jaxga, optax
+    >>> space = jaxga.spaces.Bounded([-2] * 100, [2] * 100)
+    >>> algo = jaxga.OpenES(space, sigma=0.05, optimizer=optax.adam(0.02))
+    >>> f = lambda x: ((x - 1) ** 2).mean()
+    >>> result = jaxga.run(algo, f, jax.random.key(0), max_evals=20_000, x0=[0] * 100)
+    >>> bool(f(result.state.mean) < 0.01)
+    True
+    """
+
+    batch: int
+    sigma: Any
+    optimizer: Any
+
+    def __init__(
+        self,
+        space: Space,
+        *,
+        batch_size: int = 64,
+        sigma: float | Array | Callable[[Array], Any] | None = None,
+        optimizer: "optax.GradientTransformation | None" = None,
+    ) -> None:
+        super().__init__(space)
+        self.batch = _checks.count("batch_size", batch_size, 2)
+        if self.batch % 2:
+            raise ValueError(f"batch_size must be even, as points come in pairs, got {self.batch}")
+        if callable(sigma):
+            self.sigma = _checks.function("sigma", sigma)
+        else:
+            self.sigma = None if sigma is None else checked_sigma(sigma)
+        if optimizer is not None and not all(hasattr(optimizer, f) for f in ("init", "update")):
+            raise TypeError(
+                f"optimizer must be an optax optimiser such as optax.adam(0.01), got {optimizer!r}"
+            )
+        self.optimizer = optimizer
+
+    @property
+    def batch_size(self) -> int:
+        return self.batch
+
+    def start(self, key: Array) -> OpenESSearch:
+        return self._first_search(self.space.sample(key, 1)[0], None, None)
+
+    def start_at(self, key: Array, points: Array) -> OpenESSearch:
+        space, x0 = self.space, points[0]
+        unit = weight_scale(space, x0) if refines(space) else None
+        return self._first_search(x0, unit, Opening.of(len(points), space.dtype))
+
+    def mean_genes(self, search: OpenESSearch) -> Array:
+        return search.mean
+
+    def propose(self, key: Array, search: OpenESSearch) -> tuple[Array, OpenESSearch]:
+        space = self.space
+        z = random.normal(key, (1, self.batch // 2, space.dim), space.dtype)
+        signed = jnp.asarray([[1], [-1]], space.dtype) * self._deviation(search)[None]
+        values = search.mean[None, None] + signed[:, None] * z
+        return confine(space, values.reshape(self.batch, space.dim)), search
+
+    def update(self, key: Array, search: OpenESSearch, genes: Array, fitness: Array) -> Any:
+        space, mean = self.space, search.mean
+        # The steps are read back from the genes, so they are right for clipped samples too.
+        steps = space.nearest(genes, mean[None]) - mean[None]
+        per_sigma = reciprocal(self._deviation(search))
+        slope = matmul(_centred_ranks(fitness) / self.batch, steps) * per_sigma
+        if self.optimizer is None:
+            # Adam is given the slope per deviation, so that the units of x do not matter.
+            move, optimizer = self._optimize(slope, search, fitness)
+            move *= -self._default(search, _REFINING_RATE, _EXPLORING_RATE)
+        else:
+            move, optimizer = self._optimize(slope * per_sigma, search, fitness)
+        new = search.replace(
+            mean=confine(space, mean + move),
+            optimizer=optimizer,
+            step=saturating_add(search.step, 1),
+        )
+        if search.opening is not None:
+            opening, better, winner = search.opening.after(genes, fitness)
+            chosen = search.replace(mean=jnp.where(better, winner, mean))
+            new = jax.tree.map(partial(jnp.where, search.opening.choosing), chosen, new)
+            new = new.replace(opening=opening)
+        return new.replace(fitness=fitness)
+
+    def _first_search(self, mean: Array, unit: Array | None, opening: Opening | None) -> Any:
+        return OpenESSearch(
+            mean=mean,
+            optimizer=self._transformation().init(mean),
+            fitness=jnp.full(self.batch, jnp.inf, mean.dtype),
+            step=jnp.zeros((), np.int32),
+            unit=unit,
+            opening=opening,
+        )
+
+    def _deviation(self, search: OpenESSearch) -> Array:
+        space = self.space
+        if self.sigma is None:
+            sigma = self._default(search, _REFINING_SIGMA, _EXPLORING_SIGMA)
+            return (
+                sigma if space.grid is None else jnp.maximum(sigma, _GRID_SIGMA * space.grid.step)
+            )
+        with jax.numpy_dtype_promotion("standard"):
+            sigma = self.sigma(search.step) if callable(self.sigma) else self.sigma
+        if jnp.shape(sigma) != ():
+            raise ValueError(f"sigma(step) must return one number, got shape {jnp.shape(sigma)}")
+        return jnp.full(space.dim, sigma, space.dtype)
+
+    def _default(self, search: OpenESSearch, refining: float, exploring: float) -> Array:
+        """This step's default deviation or learning rate, for each variable."""
+        if search.unit is not None:
+            return refining * search.unit
+        return exploring * self.space.width / (1 + search.step.astype(self.space.dtype) / _HALVED)
+
+    def _transformation(self) -> Any:
+        import optax  # Here, so that `import jaxga` stays quick.
+
+        chosen = optax.scale_by_adam() if self.optimizer is None else self.optimizer
+        return optax.with_extra_args_support(chosen)
+
+    def _optimize(self, gradient: Array, search: OpenESSearch, fitness: Array) -> tuple[Array, Any]:
+        """Returns the optimiser's move and its next state."""
+        # optax mixes integer counts with floats, which JAX's strict promotion would refuse.
+        with jax.numpy_dtype_promotion("standard"):
+            move, state = self._transformation().update(
+                gradient, search.optimizer, search.mean, value=fitness.mean()
+            )
+        return move.astype(gradient.dtype), state
+
+
+def _centred_ranks(fitness: Array) -> Array:
+    """Spreads ranks evenly from −½ to ½. Equal values share theirs, so a plateau has no slope."""
+    # Both rankings put the earlier of two equal values first, which cancels in their difference.
+    difference = ranks_of(fitness) - ranks_of(-fitness)
+    return difference.astype(fitness.dtype) / (2 * (len(fitness) - 1))

@@ -1,22 +1,23 @@
-"""The shape of a crossover."""
+"""The base class of crossovers, and the adapter for a user's plain function."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from jaxga import _checks
+from jaxga import _checks, _operator
 from jaxga._kernels.random import Shape
 from jaxga._pytree import Frozen
 
 
 class Frame(NamedTuple):
-    """What a space lends to an operator, shaped to broadcast against one parent."""
+    """What a crossover may know about the space. Each array broadcasts against one parent."""
 
-    width: Array  # Each variable's unit of length; 0 if it is pinned.
-    lower: Array  # The walls, which are infinite for a glued variable.
+    width: Array  # The width of the user's box in each variable; 0 if the variable is pinned.
+    lower: Array  # The range of the genes. It is infinite for a variable that wraps around.
     upper: Array
 
     def in_widths(self, offsets: Array) -> Array:
@@ -33,6 +34,9 @@ class Crossover(Frozen):
     function of that shape. It may return a single child, as (..., dim). It gets two parents, or as
     many as its attribute `n_parents` says.
 
+    Subclass this to give a crossover settings that `jit` and `vmap` can trace. Annotate each one in
+    the class body. Then define `__call__` like such a function, or `cross` to see the space too.
+
     >>> import jax, jaxga
     >>> def midpoint(key, parents):
     ...     return parents.mean(axis=0)
@@ -41,16 +45,20 @@ class Crossover(Frozen):
     True
     """
 
-    # Whether each gene is drawn independently, so that a stray one can be redrawn alone.
+    # Whether each gene is drawn independently, so that one out of range can be redrawn alone.
     genewise: ClassVar[bool] = False
 
     def parent_count(self, dim: int) -> int:
         """The number of parents in one mating."""
-        return 2
+        return getattr(self, "n_parents", 2)
 
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
-        """Returns (children, *shape). Each parent has the rank of `shape` and broadcasts to it."""
-        raise NotImplementedError
+        """Returns children of shape (children, *shape), with a separate draw at every position.
+
+        Each of the `parents` has the rank of `shape` and broadcasts to it, so that the same
+        parents can have many children without being copied.
+        """
+        raise _operator.missing_method(self, Crossover, "cross")
 
     def __call__(
         self, key: Array, parents: Float[ArrayLike, "parents *batch dim"]
@@ -70,6 +78,8 @@ class _Function(Crossover, static=("n_parents",)):
     n_parents: int
 
     def parent_count(self, dim: int) -> int:
+        if isinstance(self.function, Crossover):
+            return self.function.parent_count(dim)
         return self.n_parents
 
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
@@ -85,14 +95,28 @@ class _Function(Crossover, static=("n_parents",)):
 
 def as_crossover(crossover: Any) -> Crossover:
     """Accepts one of ours, or a user's function."""
-    if isinstance(crossover, Crossover):
+    if _operator.implements(crossover, Crossover, "cross"):
         return crossover
+    function = _operator.as_function("crossover", crossover, Crossover)
     n_parents = _checks.count("n_parents", getattr(crossover, "n_parents", 2))
-    return _Function(function=_checks.function("crossover", crossover), n_parents=n_parents)
+    return _Function(function=function, n_parents=n_parents)
+
+
+def litter_size(crossover: Crossover, key: Array, parents: Array, frame: Frame) -> int:
+    """The number of children that one mating makes. It also checks their shape."""
+    shape = parents.shape[1:]
+    children = jax.eval_shape(lambda: crossover.cross(key, parents, shape, frame))
+    if getattr(children, "shape", ())[1:] != shape:
+        raise ValueError(
+            f"{type(crossover).__name__}.cross must return one array of shape (children, *shape) "
+            f"for shape={shape}, but returned {getattr(children, 'shape', children)}: "
+            "for a single child, return child[None]"
+        )
+    return len(children)
 
 
 def opposite_pair(centre: Array, offset: Array) -> Array:
-    """Stacks centre + offset and centre − offset, as one fusable product."""
+    """Stacks centre + offset and centre − offset. XLA fuses this product better than a stack."""
     signs = jnp.array([1, -1], offset.dtype).reshape((2,) + (1,) * offset.ndim)
     return centre[None] + signs * offset[None]
 

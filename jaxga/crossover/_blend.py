@@ -25,6 +25,9 @@ class Box(Crossover):
 
     genewise = True
 
+    def __init__(self) -> None:
+        """It has no settings."""
+
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
         share = random.uniform(key, shape, parents.dtype)
         return (parents[0] + share * (parents[1] - parents[0]))[None]

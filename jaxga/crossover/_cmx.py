@@ -47,9 +47,6 @@ class CMX(Crossover, static=("n_parents",)):
     def genewise(self) -> bool:  # type: ignore[override]
         return self.crossover.genewise
 
-    def parent_count(self, dim: int) -> int:
-        return self.n_parents
-
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
         # Offsets from one parent are exact where parents agree, as they do in a pinned variable.
         offsets = parents - parents[:1]

@@ -45,6 +45,9 @@ class Linear(Crossover):
     [-1.0, 1.0, 3.0]
     """
 
+    def __init__(self) -> None:
+        """It has no settings."""
+
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
         turn = random.integers(key, (1, *shape[:-1], 1), 3)
         place = (turn + np.arange(3, dtype=np.int32).reshape((3,) + (1,) * len(shape))) % 3

@@ -40,9 +40,6 @@ class PCX(Crossover, static=("n_parents",)):
         self.across = _checks.number("across", across, 0)
         self.n_parents = _checks.count("n_parents", n_parents, 2)
 
-    def parent_count(self, dim: int) -> int:
-        return self.n_parents
-
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
         others = frame.in_widths(parents[1:] - parents[:1])
         line = others.sum(axis=0) / len(parents)

@@ -18,6 +18,9 @@ class Uniform(Crossover):
 
     genewise = True
 
+    def __init__(self) -> None:
+        """It has no settings."""
+
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
         swap = random.bits(key, shape) >> 31 == 1
         second = jnp.array([False, True]).reshape((2,) + (1,) * len(shape))

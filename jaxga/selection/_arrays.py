@@ -19,8 +19,8 @@ def as_fitness(name: str, values: Any) -> Array:
     )
 
 
-def as_indices(rule: str, values: Any, count: int, size: int) -> Array:
-    """Returns `count` indices into `size` candidates. Strays are read as JAX's indexing does."""
+def check_indices(rule: str, values: Any, count: int) -> Array:
+    """Returns what a rule returned, once sure that it is `count` integers."""
     indices = np.asarray(None) if values is None else jnp.asarray(values)
     if indices.dtype.kind not in "iu":
         raise TypeError(f"a {rule} must return integer indices, but returned {indices.dtype}")
@@ -28,4 +28,9 @@ def as_indices(rule: str, values: Any, count: int, size: int) -> Array:
         raise ValueError(
             f"a {rule} must return {count} indices, shape {(count,)}, but returned {indices.shape}"
         )
-    return jnp.arange(size, dtype=np.int32)[indices]
+    return jnp.asarray(indices)
+
+
+def as_indices(rule: str, values: Any, count: int, size: int) -> Array:
+    """Returns `count` indices below `size`. Negative ones count from the end; large ones clamp."""
+    return jnp.arange(size, dtype=np.int32)[check_indices(rule, values, count)]

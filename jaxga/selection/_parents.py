@@ -1,4 +1,4 @@
-"""Rules that pick parents. None of them sorts."""
+"""Rules that pick parents. None of them sorts, since sorting is slow in XLA."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxga import _checks
+from jaxga import _checks, _operator
 from jaxga._kernels import random
 from jaxga._kernels.xla import take_rows
 from jaxga._pytree import Frozen
-from jaxga.selection._arrays import as_fitness, as_indices
+from jaxga.selection._arrays import as_fitness, as_indices, check_indices
 
 
 class Selection(Frozen):
@@ -20,7 +20,8 @@ class Selection(Frozen):
 
     `selection(key, fitness, count)` maps (members,) values to (count,) indices of members. `GA`
     mates them in the order given. Wherever a selection is expected you may pass a plain function of
-    that shape; `count` is a Python int, and `fitness` may be infinite but is never NaN.
+    that shape; `count` is a Python int, and `fitness` may be infinite but is never NaN. A subclass
+    defines `select` or `__call__`, with the same arguments.
 
     >>> import jax, jax.numpy as jnp, jaxga
     >>> def best_ten(key, fitness, count):
@@ -32,12 +33,13 @@ class Selection(Frozen):
 
     def select(self, key: Array, fitness: Array, count: int) -> Array:
         """Returns (count,) int32 indices, for fitness that is never NaN."""
-        raise NotImplementedError
+        raise _operator.missing_method(self, Selection, "select")
 
     def __call__(
         self, key: Array, fitness: Float[ArrayLike, "members"], count: int
     ) -> Int[Array, "count"]:
-        return self.select(key, as_fitness("fitness", fitness), _checks.count("count", count))
+        values, count = as_fitness("fitness", fitness), _checks.count("count", count)
+        return check_indices("selection", self.select(key, values, count), count)
 
 
 class Tournament(Selection, static=("size",)):
@@ -80,7 +82,8 @@ class Ranking(Selection):
         self.pressure = _checks.number("pressure", pressure, 1, 2)
 
     def select(self, key: Array, fitness: Array, count: int) -> Array:
-        # These are the odds when the better of two distinct members wins pressure / 2 of the time.
+        # A duel gives linear ranking's odds with no sort: draw two distinct members, and let the
+        # better one win with probability pressure / 2.
         size = len(fitness)
         first, stride, luck = random.bits(key, (3, count))
         one = (first % np.uint32(size)).astype(np.int32)
@@ -100,6 +103,9 @@ class Proportionate(Selection):
     >>> [round(float((picks == member).mean()), 1) for member in range(3)]
     [0.0, 0.8, 0.2]
     """
+
+    def __init__(self) -> None:
+        """It has no settings."""
 
     def select(self, key: Array, fitness: Array, count: int) -> Array:
         finite, best = jnp.isfinite(fitness), fitness.min()
@@ -122,6 +128,6 @@ class _Function(Selection):
 
 def as_selection(selection: Any) -> Selection:
     """Accepts one of ours, or a user's function."""
-    if isinstance(selection, Selection):
+    if _operator.implements(selection, Selection, "select"):
         return selection
-    return _Function(function=_checks.function("selection", selection))
+    return _Function(function=_operator.as_function("selection", selection, Selection))

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxga import _checks
+from jaxga import _operator
 from jaxga._kernels.ranking import truncation_rows
 from jaxga._kernels.xla import put_rows
 from jaxga._pytree import Frozen
-from jaxga.selection._arrays import as_fitness, as_indices
+from jaxga.selection._arrays import as_fitness, as_indices, check_indices
 
 
 class Survival(Frozen):
@@ -19,7 +19,8 @@ class Survival(Frozen):
 
     `survival(key, members, children)` maps the fitness of μ members and of λ children to μ indices
     into the two joined, members first. Wherever a survival rule is expected you may pass a plain
-    function of that shape; fitness may be infinite but is never NaN.
+    function of that shape; fitness may be infinite but is never NaN. A subclass defines
+    `survivors` or `__call__`, with the same arguments.
 
     >>> import jax, jax.numpy as jnp, jaxga
     >>> def children_and_one_elite(key, members, children):
@@ -32,14 +33,15 @@ class Survival(Frozen):
 
     def survivors(self, key: Array, members: Array, children: Array) -> Array:
         """Returns len(members) int32 indices, for fitness that is never NaN."""
-        raise NotImplementedError
+        raise _operator.missing_method(self, Survival, "survivors")
 
     def __call__(
         self, key: Array, members: Float[ArrayLike, "mu"], children: Float[ArrayLike, "lambda"]
     ) -> Int[Array, "mu"]:
         old, new = as_fitness("members", members), as_fitness("children", children)
         dtype = np.promote_types(old.dtype, new.dtype)
-        return self.survivors(key, old.astype(dtype), new.astype(dtype))
+        chosen = self.survivors(key, old.astype(dtype), new.astype(dtype))
+        return check_indices("survival rule", chosen, len(old))
 
 
 def _best_of(holders: Array, challengers: Array) -> Array:
@@ -59,6 +61,9 @@ class MuPlusLambda(Survival):
     [0, 3]
     """
 
+    def __init__(self) -> None:
+        """It has no settings."""
+
     def survivors(self, key: Array, members: Array, children: Array) -> Array:
         return _best_of(members, children)
 
@@ -70,6 +75,9 @@ class MuCommaLambda(Survival):
     >>> jaxga.selection.MuCommaLambda()(jax.random.key(0), [1.0, 5.0], [9.0, 2.0, 7.0]).tolist()
     [4, 3]
     """
+
+    def __init__(self) -> None:
+        """It has no settings."""
 
     def survivors(self, key: Array, members: Array, children: Array) -> Array:
         size = len(members)
@@ -97,6 +105,6 @@ def as_survival(survival: Any, members: int, children: int) -> Survival:
     """Accepts one of ours, or a user's function, for a population of these sizes."""
     if isinstance(survival, MuCommaLambda):
         _require_enough(members, children)
-    if isinstance(survival, Survival):
+    if _operator.implements(survival, Survival, "survivors"):
         return survival
-    return _Function(function=_checks.function("survival", survival))
+    return _Function(function=_operator.as_function("survival", survival, Survival))

@@ -23,6 +23,8 @@ Shape = tuple[int, ...]
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _VECTOR_LANES = 8
+_MOST_KEYS_APART = 8
+_LARGEST_CONSTANT = 2**16
 _ZERO = np.uint32(0)
 
 # Least-squares fits, highest power first: log2(1 + m) for m in [0, 1), and the ratio of the normal
@@ -72,9 +74,21 @@ def key_words(key: Any) -> Array:
 def split(key: Array, count: int = 2, step: Array | int = 0) -> Array:
     """Returns `count` independent keys, different for each `step`. `jax.random` accepts them."""
     # The top bit keeps these counters apart from those that samples use.
-    counter = lax.iota(np.uint32, 2 * count) | np.uint32(1 << 31)
-    words, _ = threefry(key_words(key), jnp.asarray(step).astype(np.uint32), counter)
-    return jax.random.wrap_key_data(materialize(words).reshape(count, 2), impl="threefry2x32")
+    first = np.uint32(1 << 31)
+
+    def together(words: Array, step: Array) -> Array:
+        counter = lax.iota(np.uint32, 2 * count) | first
+        return materialize(threefry(words, step, counter)[0]).reshape(count, 2)
+
+    def apart(words: Array, step: Array) -> Array:
+        if count > _MOST_KEYS_APART:
+            return together(words, step)
+        each = [threefry(words, step, first + np.uint32(n))[0] for n in range(2 * count)]
+        return jnp.stack([jnp.stack(each[n : n + 2]) for n in range(0, 2 * count, 2)])
+
+    step = jnp.asarray(step).astype(np.uint32)
+    words = per_platform(key_words(key), step, cpu=together, accelerator=apart)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def _padded(size: int) -> int:
@@ -84,8 +98,10 @@ def _padded(size: int) -> int:
     return size + -size % _VECTOR_LANES
 
 
-def _flat_indices(shape: Shape) -> Array:
+def _flat_indices(shape: Shape) -> Any:
     """Is `arange(size).reshape(shape)` with no reshape, which on a TPU would move the data."""
+    if math.prod(shape) <= _LARGEST_CONSTANT:  # A GPU would spend a kernel on computing these.
+        return np.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
     index = jnp.zeros(shape, np.uint32)
     for axis, length in enumerate(shape):
         index = index * np.uint32(length) + lax.broadcasted_iota(np.uint32, shape, axis)
@@ -134,6 +150,17 @@ def bits(key: Array, shape: Shape) -> Array:
     return _draw(key, shape, lambda word, _: word)
 
 
+def few_bits(key: Array, count: int) -> list[Array]:
+    """Is `list(bits(key, (count,)))`. An accelerator computes each with the keys around it."""
+
+    def apart(words: Array) -> list[Array]:
+        return [threefry(words, np.uint32(index), _ZERO)[0] for index in range(count)]
+
+    return per_platform(
+        key_words(key), cpu=lambda key: list(bits(key, (count,))), accelerator=apart
+    )
+
+
 def uniform(key: Array, shape: Shape, dtype: Any = np.float32) -> Array:
     """Draws uniforms strictly between 0 and 1, with 23 bits in float32 and 52 in float64."""
 
@@ -175,7 +202,7 @@ def sparse_normal(key: Array, shape: Shape, rate: Any, dtype: Any = np.float32) 
     def one_by_one(words: Array, rate: Array) -> Array:
         index = _flat_indices(shape)
         early = index < np.uint32(half)
-        first, second = threefry(words, jnp.where(early, index, index - np.uint32(half)), _ZERO)
+        first, second = threefry(words, index % np.uint32(half), _ZERO)
         return sample(jnp.where(early, first, second), rate)
 
     words, rate = key_words(key), jnp.asarray(rate, np.float32)

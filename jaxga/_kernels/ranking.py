@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxga._kernels import random
 from jaxga._kernels.platforms import per_platform
-from jaxga._kernels.xla import materialize, put_rows, take_rows
+from jaxga._kernels.xla import MOST_PAIRS, materialize, put_rows, take_rows
 
 NO_ROW = np.int32(2**31 - 1)
 
@@ -21,16 +21,49 @@ _STRIPS = 20
 
 
 def truncation_rows(members: Array, children: Array) -> Array:
-    """Keeps the best len(members) of members and children together. Members win ties."""
-    size = len(members)
+    """Keeps the best len(members) of members and children together. Members win ties.
+
+    The cut is the worst value kept. Members above it queue to leave, in the order of their rows,
+    followed by those equal to it. Children below it, then those equal to it, queue to enter. The
+    k-th child takes the row of the k-th member, if it is strictly better.
+    """
     members, children = _ordinal(members), _ordinal(children)
-    cut = _kth_smallest(jnp.concatenate([members, children]), size)
-    # Those strictly past the cut come first in each queue, so a tie moves only when it must.
+    if (len(members) + len(children)) ** 2 > MOST_PAIRS:
+        return _truncate_at_cut(members, children)
+    return per_platform(members, children, cpu=_truncate_at_cut, accelerator=_truncate_by_pairs)
+
+
+def _truncate_at_cut(members: Array, children: Array) -> Array:
+    size = len(members)
+    cut = per_platform(
+        jnp.concatenate([members, children]),
+        cpu=lambda pool: _kth_smallest(pool, size),
+        accelerator=lambda pool: lax.sort(pool, is_stable=False)[size - 1],
+    )
     leaving, must_leave = _queue(members > cut, members == cut)
     entering, must_enter = _queue(children < cut, children == cut)
     vacated = put_rows(jnp.zeros(len(children), np.int32), leaving, lax.iota(np.int32, size))
     admitted = entering < jnp.maximum(must_leave, must_enter)
     return jnp.where(admitted, take_rows(vacated, jnp.where(admitted, entering, 0)), NO_ROW)
+
+
+def _truncate_by_pairs(members: Array, children: Array) -> Array:
+    """Compares all pairs three times: to find the cut, to form the queues, and to match them."""
+    size, pool = len(members), jnp.concatenate([members, children])
+    count, index = len(pool), np.arange(len(pool), dtype=np.int32)
+    is_child = index >= size
+    other, own = pool[None], pool[:, None]
+    # One sum holds two counts, and so takes one kernel.
+    tally = jnp.sum(jnp.where(other < own, 0x10001, (other == own).astype(np.int32)), 1, np.int32)
+    below, not_above = tally >> 16, tally & 0xFFFF
+    # 0 for a value below the cut, 1 for one equal to it, and 2 for one above.
+    side = (not_above >= size).astype(np.int32) + (below >= size).astype(np.int32)
+    # In ticket order come the members above, at and below the cut, then the children in reverse.
+    tickets = jnp.where(is_child, 3 + side, 2 - side) * count + index
+    places = jnp.sum(tickets[None] < tickets[:, None], 1, np.int32)
+    matched = places[size:, None] - places[None, :size] == size
+    moves = matched & (pool[size:, None] < pool[None, :size])
+    return jnp.min(jnp.where(moves, index[None, :size], NO_ROW), axis=1)
 
 
 def family_rows(key: Array, rows: Array, parents: Array, children: Array) -> Array:
@@ -69,23 +102,20 @@ def _ordinal(values: Array) -> Array:
 
 
 def _kth_smallest(values: Array, k: int) -> Array:
+    """Finds the value bit by bit, from the highest, by counting the values below each guess."""
     limits = np.iinfo(values.dtype)
+    length = -(-len(values) // (8 * _STRIPS)) * 8
+    padded = jnp.pad(values, (0, length * _STRIPS - len(values)), constant_values=limits.max)
+    strips = padded.reshape(_STRIPS, length)
 
-    def bisect(values: Array) -> Array:
-        length = -(-len(values) // (8 * _STRIPS)) * 8
-        padded = jnp.pad(values, (0, length * _STRIPS - len(values)), constant_values=limits.max)
-        strips = padded.reshape(_STRIPS, length)
+    def settle_bit(done: Array, low: Array) -> Array:
+        # The first stride overflows on purpose: it takes the least integer to zero.
+        trial = low + (jnp.ones_like(low) << (limits.bits - 1 - done).astype(low.dtype))
+        # Adding whole strips vectorises; one long reduction does not.
+        below = [(strip < trial).astype(np.int32) for strip in strips]
+        return jnp.where(functools.reduce(operator.add, below).sum() < k, trial, low)
 
-        def settle_bit(done: Array, low: Array) -> Array:
-            # The first stride overflows on purpose: it takes the least integer to zero.
-            trial = low + (jnp.ones_like(low) << (limits.bits - 1 - done).astype(low.dtype))
-            # Adding whole strips vectorises; one long reduction does not.
-            below = [(strip < trial).astype(np.int32) for strip in strips]
-            return jnp.where(functools.reduce(operator.add, below).sum() < k, trial, low)
-
-        return lax.fori_loop(0, limits.bits, settle_bit, jnp.asarray(limits.min, values.dtype))
-
-    return per_platform(values, cpu=bisect, accelerator=lambda v: jnp.sort(v)[k - 1])
+    return lax.fori_loop(0, limits.bits, settle_bit, jnp.asarray(limits.min, values.dtype))
 
 
 def _queue(first: Array, second: Array) -> tuple[Array, Array]:

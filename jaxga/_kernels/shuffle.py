@@ -31,7 +31,9 @@ def _feistel(key: Array, size: int, index: Array) -> Array:
     """Permutes a near-square grid of the indices; rotations mix in the few that are left over."""
     columns = math.isqrt(size)
     rows = size // columns
-    for done, (turn, row_key, column_key) in enumerate(random.bits(key, (_PASSES, 3))):
+    words = random.few_bits(key, 3 * _PASSES)
+    for done in range(_PASSES):
+        turn, row_key, column_key = words[3 * done : 3 * done + 3]
         if done and len(index) >= _FEWEST_VECTORISED:
             # A CPU does not vectorise a kernel that overwrites its input, so change the type.
             index = materialize(index.astype((np.uint32, np.int32)[done % 2])).astype(np.uint32)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga._kernels.platforms import per_platform
+from jaxga._kernels.platforms import per_platform, special_on_tpu
 from jaxga._runtime.versions import CPU_FUSES_THROUGH_BARRIERS
 
 T = TypeVar("T")
@@ -16,6 +16,7 @@ T = TypeVar("T")
 # Up to this many pairs, an accelerator compares every pair in one kernel that writes nothing but
 # its result. Beyond it, a sort or a scatter keeps the work from growing quadratically.
 MOST_PAIRS = 2**19
+_MOST_SCANNED = 2**15
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -101,12 +102,47 @@ def in_turn_on_cpu(fn: Callable[..., T], *args: Any) -> T:
 
 def take_rows(array: Array, rows: Array) -> Array:
     """Returns `array[rows]` for indices known to be in range and not negative."""
+    if 0 < array.size <= _MOST_SCANNED and getattr(array.dtype, "kind", "key") in "fiu":
+        return _take_from_small(array, rows)
+    return _gather(array, rows)
+
+
+@jax.jit
+def _take_from_small(array: Array, rows: Array) -> Array:
+    return special_on_tpu(array, rows, tpu=_scan_for_rows, elsewhere=_gather)
+
+
+def _gather(array: Array, rows: Array) -> Array:
     return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _scan_for_rows(array: Array, rows: Array) -> Array:
+    """Masks every other row and reduces. A TPU's gather copies its data four times over."""
+    shape = (len(array), *rows.shape, *array.shape[1:])
+    wanted = lax.broadcast_in_dim(rows, shape, range(1, 1 + rows.ndim))
+    values = lax.broadcast_in_dim(array, shape, (0, *range(1 + rows.ndim, len(shape))))
+    least = np.iinfo(array.dtype).min if jnp.issubdtype(array.dtype, np.integer) else -np.inf
+    found = wanted.astype(np.int32) == lax.broadcasted_iota(np.int32, shape, 0)
+    return jnp.max(jnp.where(found, values, jnp.asarray(least, array.dtype)), axis=0)
 
 
 def put_rows(array: Array, rows: Array, values: Array) -> Array:
     """Writes `values` to `array[rows]`, and skips rows past the end."""
     return array.at[rows].set(values, mode="drop", wrap_negative_indices=False)
+
+
+def put_row(array: Array, row: Array, value: Array) -> Array:
+    """Writes `value` to `array[row]`, for a row in range. On a vector, accelerators select."""
+
+    def update(array: Array, row: Array, value: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(array, value, row, 0)
+
+    def select(array: Array, row: Array, value: Array) -> Array:
+        return jnp.where(lax.iota(row.dtype, len(array)) == row, value, array)
+
+    if array.ndim > 1:
+        return update(array, row, value)
+    return per_platform(array, row, value, cpu=update, accelerator=select)
 
 
 def replace_rows(arrays: T, rows: Array, values: T) -> T:
@@ -121,7 +157,7 @@ def replace_rows(arrays: T, rows: Array, values: T) -> T:
         return jax.tree.map(lambda array, new: put_rows(array, rows, new), arrays, values)
 
     def select(arrays: T, rows: Array, values: T) -> T:
-        sources = positions_in(rows, size)
+        sources = _positions_in(rows, size)
 
         def merged(array: Array, new: Array) -> Array:
             replaced = lax.expand_dims(sources >= 0, range(1, array.ndim))
@@ -132,10 +168,30 @@ def replace_rows(arrays: T, rows: Array, values: T) -> T:
     return per_platform(arrays, rows, values, cpu=scatter, accelerator=select)
 
 
-def positions_in(rows: Array, size: int) -> Array:
-    """Returns where each of range(size) stands in `rows`, which has no repeats, or −1."""
+def _positions_in(rows: Array, size: int) -> Array:
+    """Returns where each of range(size) stands in `rows`, or −1."""
     position = lax.iota(np.int32, len(rows))
     if size * len(rows) > MOST_PAIRS:
         return put_rows(jnp.full(size, -1, np.int32), rows, position)
     matches = rows[None] == lax.iota(rows.dtype, size)[:, None]
     return jnp.max(jnp.where(matches, position[None], -1), axis=1)
+
+
+def lowest(values: Array) -> tuple[Array, Array]:
+    """Returns the least value of a vector that holds no NaN, and its first position."""
+
+    def look_up(values: Array) -> tuple[Array, Array]:
+        position = lax.argmin(values, 0, np.int32)
+        return values[position], position
+
+    def earlier_of(one: Any, other: Any) -> tuple[Array, Array]:
+        wins = (one[0] < other[0]) | ((one[0] == other[0]) & (one[1] < other[1]))
+        return lax.select(wins, one[0], other[0]), lax.select(wins, one[1], other[1])
+
+    def in_one_kernel(values: Array) -> tuple[Array, Array]:
+        positions = lax.iota(np.int32, len(values))
+        last = np.array(np.inf, values.dtype), np.int32(len(values))
+        least, position = lax.reduce((values, positions), last, earlier_of, (0,))
+        return least, position
+
+    return per_platform(values, cpu=look_up, accelerator=in_one_kernel)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxga import _checks
 from jaxga._kernels import random
 from jaxga._kernels.ranking import NO_ROW, family_rows
-from jaxga._kernels.xla import take_rows, when
+from jaxga._kernels.xla import take_rows, when_cheap
 from jaxga.algorithms.mating import breed, draw_families
 from jaxga.algorithms.population import Members, PopulationAlgorithm
 from jaxga.crossover import UNDX, Crossover, Uniform
@@ -140,7 +140,9 @@ class EMGG(PopulationAlgorithm):
         missing = self._pairs - search.wins.sum(dtype=np.int32)
         active = ~search.filling & (~second_cycle | (lax.iota(np.int32, self._pairs) < missing))
         rows = self._replace_nearer(search, genes, parents, children, won)
-        rows = when(second_cycle, lambda _: family_rows(key, search.pairs, parents, children), rows)
+        rows = when_cheap(
+            second_cycle, lambda _: family_rows(key, search.pairs, parents, children), rows
+        )
         tried = active[None] & (
             search.used[None] == np.arange(len(self.crossovers), dtype=np.int32)[:, None]
         )

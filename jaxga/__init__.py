@@ -5,20 +5,23 @@ import typing as _typing
 
 from jaxga import crossover, mutation, problems, selection, spaces
 from jaxga._history import History
-from jaxga._loop import run
 from jaxga._minimize import MinimizeResult, minimize
 from jaxga._objective import Noisy, Separable
 from jaxga._result import Result, Status
+from jaxga._run import run
 from jaxga._trials import run_trials
 from jaxga._version import __version__ as __version__
 from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.chc import CHC
 from jaxga.algorithms.dpmbga import DPMBGA
 from jaxga.algorithms.emgg import EMGG
+from jaxga.algorithms.es import ES
+from jaxga.algorithms.g3 import G3
 from jaxga.algorithms.ga import GA
 from jaxga.algorithms.islands import Islands
 from jaxga.algorithms.jgg import JGG
 from jaxga.algorithms.mgg import MGG
+from jaxga.algorithms.openes import OpenES
 from jaxga.algorithms.portfolio import Portfolio
 
 if _typing.TYPE_CHECKING:
@@ -28,6 +31,8 @@ __all__ = [
     "CHC",
     "DPMBGA",
     "EMGG",
+    "ES",
+    "G3",
     "GA",
     "JGG",
     "MGG",
@@ -36,6 +41,7 @@ __all__ = [
     "Islands",
     "MinimizeResult",
     "Noisy",
+    "OpenES",
     "Portfolio",
     "Result",
     "Separable",

@@ -41,6 +41,13 @@ def number(name: str, value: Any, minimum: float = -math.inf, maximum: float = m
     return float(array)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Returns a setting that must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     """Returns one of a few named options."""
     if not isinstance(value, str) or value not in options:

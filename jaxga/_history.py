@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxga._pytree import Frozen
 
@@ -13,7 +14,9 @@ _SLOTS = 231  # Enough for 2³¹ steps.
 
 
 class History(Frozen):
-    """The best value against the calls spent: each of the first 15 steps, then 8 a doubling.
+    """The best value against the calls spent: at each of the first 15 steps, then less often.
+
+    Each time the number of steps doubles, eight more are kept.
 
     Every history has the same length, so trials stack. Entries past the end repeat the last.
 
@@ -24,12 +27,22 @@ class History(Frozen):
 
     nfev: Array
     fun: Array
-    recorded: Any
+    recorded: PyTree[Array]
 
 
 def blank(entry: History) -> History:
     """Returns a history for entries shaped like this one."""
     return jax.tree.map(lambda leaf: jnp.zeros((_SLOTS, *leaf.shape), leaf.dtype), entry)
+
+
+def resumed(entry: History, nit: Array) -> History:
+    """Returns a history for a run that goes on from step `nit`. Earlier slots repeat its entry."""
+    earlier = (lax.iota(np.int32, _SLOTS) <= _slot(nit)) & (nit > 0)
+
+    def fill(slots: Array, leaf: Array) -> Array:
+        return jnp.where(earlier.reshape(-1, *[1] * leaf.ndim), leaf[None], slots)
+
+    return jax.tree.map(fill, blank(entry), entry)
 
 
 def write(history: History, nit: Array, entry: History) -> History:

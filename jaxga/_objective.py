@@ -1,5 +1,6 @@
 """The forms that an objective may take, and how a batch of points is scored."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,14 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxga import _checks
 from jaxga._kernels import random
 from jaxga._kernels.xla import materialize
+from jaxga._layout import describe
 from jaxga._pytree import Frozen
 
-Objective = Callable[..., Any]
+# Maps a point, and any further arguments, to a number.
+Objective = Callable[..., PyTree[ArrayLike]]
+# Further arguments of an objective: a tuple or a list of them, or one that is neither.
+Args = tuple[object, ...] | object
 
 
 class Separable(Frozen):
@@ -28,17 +33,21 @@ class Separable(Frozen):
     5.0
     """
 
-    terms: Callable[[Array], Array]
+    terms: Callable[..., Array]
 
-    def __init__(self, terms: Callable[[Array], Array]) -> None:
+    def __init__(self, terms: Callable[..., Array]) -> None:
         self.terms = _checks.function("terms", terms)
 
-    def __call__(self, x: Float[Array, "dim"]) -> Float[Array, ""]:
-        return jnp.sum(self.terms(x))
+    def __call__(self, x: PyTree[Array], *args: object) -> Float[Array, ""]:
+        return functools.reduce(jnp.add, map(jnp.sum, jax.tree.leaves(self.terms(x, *args))))
 
 
-class Noisy(Frozen):
+class Noisy(Frozen, static=("shared",)):
     """An objective `f(key, x)` that draws random numbers. Each call gets a fresh key.
+
+    With `shared=True`, all the points of a batch get the same key, and so are compared under the
+    same noise or on the same minibatch. Under noise, the best value seen is partly luck: use `ES`
+    or `OpenES`, and read `state.mean`.
 
     >>> import jax, jaxga
     >>> f = jaxga.Noisy(lambda key, x: x @ x + 0.1 * jax.random.normal(key))
@@ -47,13 +56,42 @@ class Noisy(Frozen):
     True
     """
 
-    f: Callable[[Array, Array], Array]
+    f: Objective
+    shared: bool = False
 
-    def __init__(self, f: Callable[[Array, Array], Array]) -> None:
+    def __init__(self, f: Objective, *, shared: bool = False) -> None:
         self.f = _checks.function("f", f)
+        self.shared = _checks.flag("shared", shared)
 
-    def __call__(self, key: Array, x: Float[Array, "dim"]) -> Float[Array, ""]:
-        return self.f(key, x)
+    def __call__(self, key: Array, x: PyTree[Array], *args: object) -> Float[Array, ""]:
+        return self.f(key, x, *args)
+
+
+class BatchObjective(Frozen, static=("shared", "aux_shapes")):
+    """An objective that scores a whole batch: `f(key, points)` returns `(values, aux)`.
+
+    A user's function takes this form if it is vectorized or has an auxiliary output.
+    """
+
+    f: Callable[[Array, Array], tuple[Array, Any]]
+    shared: bool
+    aux_shapes: tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]  # One point's aux, flattened.
+
+    def __call__(self, key: Array, points: Array) -> tuple[Array, Any]:
+        return self.f(random.key_words(key), points)
+
+
+def shares_key(f: Objective) -> bool:
+    """Says whether all the points of a batch must get one key."""
+    return isinstance(f, Noisy | BatchObjective) and f.shared
+
+
+def blank_aux(f: Objective) -> Any:
+    """Returns zeros in the shape of one point's auxiliary output, or None if there is none."""
+    if not isinstance(f, BatchObjective):
+        return None
+    structure, leaves = f.aux_shapes
+    return structure.unflatten(jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 class Scores(NamedTuple):
@@ -63,13 +101,16 @@ class Scores(NamedTuple):
     best_x: Array  # The best real point that f saw, and its value.
     best_fitness: Array
     calls: Array | int
+    best_aux: Any = None
+    aux: Any = None  # One row a candidate, if each is a real point.
 
     @classmethod
-    def of_points(cls, points: Array, values: Array) -> "Scores":
+    def of_points(cls, points: Array, values: Array, aux: Any = None) -> "Scores":
         """Scores candidates that are real points, at one call each."""
         fitness = nan_last(values)
         best = lax.argmin(fitness, 0, np.int32)
-        return cls(fitness, points[best], fitness[best], len(points))
+        best_aux = jax.tree.map(lambda leaf: leaf[best], aux)
+        return cls(fitness, points[best], fitness[best], len(points), best_aux, aux)
 
 
 def nan_last(values: Array) -> Array:
@@ -81,6 +122,13 @@ def one_number(value: Any, dtype: Any) -> Array:
     """Returns what f gave for one point as a scalar, or says what is wrong with it."""
     if value is None:
         raise TypeError("f returned None, but must return one number: is a `return` missing?")
+    if not jax.tree_util.all_leaves([value]) and not (
+        isinstance(value, list | tuple) and len(jax.tree.leaves(value)) == 1
+    ):
+        raise TypeError(
+            f"f must return one number, but returned {describe(value)}: return the value alone, "
+            "or return (value, aux) and pass has_aux=True"
+        )
     value = jnp.asarray(value)
     if value.size != 1:
         raise ValueError(
@@ -102,5 +150,19 @@ def call_each(f: Objective, key: Array, points: Array) -> Array:
     """Calls f on every row of `points`."""
     if isinstance(f, Separable):
         return terms_of_each(f, points).sum(axis=1)
-    keys = (random.split(key, len(points)),) if isinstance(f, Noisy) else ()
-    return jax.vmap(lambda *args: one_number(f(*args), points.dtype))(*keys, points)
+    if not isinstance(f, Noisy):
+        return jax.vmap(lambda x: one_number(f(x), points.dtype))(points)
+    each = jax.vmap(lambda *args: one_number(f(*args), points.dtype), (None if f.shared else 0, 0))
+    return each(noise_keys(key, len(points), f.shared), points)
+
+
+def call_each_with_aux(f: Objective, key: Array, points: Array) -> tuple[Array, Any]:
+    """Returns f at every row of `points`, and its auxiliary output there or None."""
+    if isinstance(f, BatchObjective):
+        return f(key, points)
+    return call_each(f, key, points), None
+
+
+def noise_keys(key: Array, count: int, shared: bool) -> Array:
+    """Returns the keys for a noisy batch: one for each point, or a single shared one."""
+    return random.split(key, 1)[0] if shared else random.split(key, count)

@@ -6,11 +6,13 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxga._history import History
-from jaxga._pytree import Frozen
+from jaxga._pytree import Frozen, brief
 from jaxga.algorithms.base import State
 
 
@@ -33,30 +35,33 @@ _NOTHING_FINITE = "No finite value was seen: check f inside the bounds."
 _MOST_TRIALS_SHOWN = 10
 
 
-class Result(Frozen):
+class Result(Frozen, optional=("aux",)):
     """The outcome of `run`. From `run_trials` or `vmap`, each field has a leading trial axis.
 
     Attributes:
         x, fun: The best point evaluated, and f there; +inf if f was never lower.
+        aux: With `has_aux=True`, f's auxiliary output at x.
         success: Whether `fun` is below +inf and, if there was a target or a stop, one was met.
         status: Why the run ended, as a `Status`. `message` puts it in words.
         nfev, candidates, nit: Calls of f, candidates scored, and steps taken.
         history: The course of the run.
-        state: The last `State`, to inspect or to go on from with `step`.
+        state: The last `State`, to inspect or to go on from. `run_trials` leaves it None unless
+            it is called with `keep_state=True`.
     """
 
-    x: Array
+    x: PyTree[Array]
     fun: Array
+    aux: PyTree[Array]
     success: Array
     status: Array
     nfev: Array
     candidates: Array
     nit: Array
     history: History
-    state: State | None
+    state: State
 
     @property
-    def message(self) -> Any:
+    def message(self) -> str | list[str]:
         """Why the run ended; a list for many trials. It cannot be read under `jit`."""
 
         def explain(status: int, fun: float) -> str:
@@ -66,11 +71,11 @@ class Result(Frozen):
 
     def __repr__(self) -> str:
         shown = ("x", "fun", "success", "nfev", "nit")
-        return f"Result({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
+        return f"Result({', '.join(f'{name}={brief(getattr(self, name))}' for name in shown)})"
 
     def _repr_html_(self) -> str:
         if np.ndim(self.fun) == 0:
-            fields = self._trial_fields(()) | {"message": self.message}
+            fields = self._trial_fields(()) | {"message": str(self.message)}
             return html_table(fields.items())
         shape = np.shape(self.fun)
         indices = list(itertools.islice(np.ndindex(shape), _MOST_TRIALS_SHOWN))
@@ -87,13 +92,20 @@ class Result(Frozen):
         def read(name: str) -> Any:
             return np.asarray(getattr(self, name))[index]
 
+        def spelled(leaf: Any) -> str:
+            limit = 6 if index else 40
+            return np.array2string(
+                np.asarray(leaf)[index], precision=4, threshold=limit, edgeitems=2
+            )
+
+        leaves = [(jax.tree_util.keystr(path), x) for path, x in jax.tree.leaves_with_path(self.x)]
         return {
             "fun": f"{read('fun'):.6g}",
             "success": str(read("success")),
             "status": Status(read("status")).name,
             "nfev": f"{read('nfev'):,}",
             "nit": f"{read('nit'):,}",
-            "x": np.array2string(read("x"), precision=4, threshold=6 if index else 40, edgeitems=2),
+            "x": "\n".join(f"{path} {spelled(leaf)}".lstrip() for path, leaf in leaves),
         }
 
 

@@ -1,13 +1,15 @@
 """Many independent runs as one stacked tensor, sharded over devices.
 
-Each device steps a few *lanes* of its trials together. When one of them finishes, a waiting trial
-takes the lane, so nothing is masked and a finished trial costs no more time.
+An accelerator steps all of its trials at once. A CPU steps only as many as fit its cache, called
+*lanes*: when one of those trials ends, a waiting trial takes its place, so a trial that has ended
+costs no more time.
 """
 
 import math
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -15,17 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
-from jaxga import _checks
+from jaxga import _checks, _resuming
 from jaxga._kernels import random
+from jaxga._kernels.platforms import only_forms, per_platform
 from jaxga._kernels.xla import put_rows, take_rows
 from jaxga._loop import Job, Trial
-from jaxga._objective import Objective
+from jaxga._objective import Args, Objective
 from jaxga._result import Result, Status
 from jaxga._runtime import compiling, devices
 from jaxga._runtime.compiling import Effort
-from jaxga.algorithms.base import Algorithm, State
+from jaxga.algorithms.base import Algorithm, State, as_written
 
 _GENES_IN_CPU_CACHE = 6000  # Lanes beyond this make a CPU slower, not faster.
 _FEWEST_USEFUL_LANES = 4  # Fewer run no faster than one lane, which compiles a third sooner.
@@ -40,14 +43,18 @@ def run_trials(
     keys: Array,
     *,
     max_evals: int,
+    args: Args = (),
+    vectorized: bool = False,
+    has_aux: bool = False,
     target: float | None = None,
-    stop: Callable[[State], Any] | None = None,
-    record: Callable[[State], Any] | None = None,
-    x0: ArrayLike | None = None,
+    stop: Callable[[State], ArrayLike] | None = None,
+    record: Callable[[State], PyTree[ArrayLike]] | None = None,
+    x0: PyTree[ArrayLike] | None = None,
+    state: State | None = None,
     mesh: Mesh | None = None,
     max_memory: float | None = None,
     keep_state: bool = False,
-    on_progress: Callable[[int], Any] | None = None,
+    on_progress: Callable[[int], object] | None = None,
 ) -> Result:
     """Does what `run` does for each key, on all devices, and stacks the results as NumPy arrays.
 
@@ -55,7 +62,9 @@ def run_trials(
     each with the same arguments.
 
     Args:
-        algo, f, max_evals, target, stop, record, x0: As for `run`; the budget is for each trial.
+        algo, f, max_evals, args, vectorized, has_aux, target, stop, record, x0: As for `run`. They
+            are the same for every trial, and each trial has the whole budget.
+        state: The `result.state` of an earlier call with `keep_state=True`, to go on from.
         keys: One key a trial, as from `jax.random.split`.
         mesh: The devices to shard trials over. The default is all of them.
         max_memory: Bytes to use on each device; more trials than fit run in pieces. The default
@@ -70,27 +79,47 @@ def run_trials(
     >>> result.x.shape, int(result.success.sum())
     ((10, 2), 10)
     """
-    if _checks.is_traced(algo, keys, max_evals, target, x0):
+    if _checks.is_traced(algo, keys, max_evals, args, target, x0, state):
         raise TypeError(
             "run_trials cannot be traced: inside jit or vmap, use jax.vmap of jaxga.run"
         )
-    job = Job.checked(algo, f, max_evals=max_evals, target=target, stop=stop, record=record, x0=x0)
+    words, mesh = trial_words(keys), devices.flat_mesh(mesh)
+    shapes = _resuming.one_trial_of(state, x0, len(words))
+    job = Job.checked(
+        algo,
+        f,
+        max_evals=max_evals,
+        args=args,
+        vectorized=vectorized,
+        has_aux=has_aux,
+        target=target,
+        stop=stop,
+        record=record,
+        x0=x0,
+        state=shapes,
+    )
+    if state is not None and shapes is not None:
+        _resuming.check_fits(job, state, shapes)
     if getattr(algo, "mesh", None) is not None:
         raise ValueError(
             "run_trials shards trials, so the islands cannot be sharded too: pass the mesh to "
             "run_trials and not to the algorithm, or use jax.vmap of jaxga.run"
         )
-    words, mesh = trial_words(keys), devices.flat_mesh(mesh)
-    size = piece_size(job, mesh, len(words), max_memory)
+    size = piece_size(job, mesh, len(words), max_memory, shapes)
     results = []
     for start in range(0, len(words), size):
-        piece = words[start : start + size]
-        for latest, running in chunks(job, begin_trials(job, piece, mesh, size), mesh):
+        piece, states = jax.tree.map(itemgetter(slice(start, start + size)), (words, state))
+        for latest, running in chunks(job, begin_trials(job, piece, mesh, size, states), mesh):
             trials = latest
             if on_progress is not None:
                 on_progress(start + len(piece) - running)
         results.append(trial_results(job, trials, len(piece), keep_state))
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *results)
+    result = jax.tree.map(_joined, *results)
+    return result.replace(x=as_written(algo.space, result.x))
+
+
+def _joined(*pieces: Any) -> Any:
+    return (np if isinstance(pieces[0], np.ndarray) else jnp).concatenate(pieces)
 
 
 def trial_words(keys: Any) -> np.ndarray:
@@ -104,12 +133,16 @@ def trial_words(keys: Any) -> np.ndarray:
 _all_words = jax.jit(jax.vmap(random.key_words))
 
 
-def piece_size(job: Job, mesh: Mesh, count: int, max_memory: float | None = None) -> int:
+def piece_size(
+    job: Job, mesh: Mesh, count: int, max_memory: float | None = None, resumed: State | None = None
+) -> int:
     """The trials to hold at once: a multiple of the devices, and the same for every piece."""
     if max_memory is None:
         max_memory = devices.memory_bytes(mesh) / 2
     allowed = _checks.number("max_memory", max_memory, 0)
-    leaves = jax.tree.leaves(jax.eval_shape(Job.begin, job, np.zeros(2, np.uint32)))
+    leaves = jax.tree.leaves(
+        jax.eval_shape(lambda s: _first_trial(job, np.zeros(2, np.uint32), s), resumed)
+    )
     needed = WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     if needed > allowed:
         raise ValueError(
@@ -120,9 +153,16 @@ def piece_size(job: Job, mesh: Mesh, count: int, max_memory: float | None = None
     return mesh.size * math.ceil(each / math.ceil(each / (allowed // needed)))
 
 
-def begin_trials(job: Job, words: np.ndarray, mesh: Mesh, size: int) -> Trial:
-    """Returns `size` stacked trials: one for each row of `words`, then padding that never runs."""
-    padded = np.resize(words, (size, 2)), np.arange(size) < len(words)
+def begin_trials(
+    job: Job, words: np.ndarray, mesh: Mesh, size: int, states: State | None = None
+) -> Trial:
+    """Returns `size` stacked trials: one for each row of `words`, then padding that never runs.
+
+    With `states`, each trial goes on from its own.
+    """
+    rows = np.arange(size)
+    repeated = jax.tree.map(lambda leaf: leaf[rows % len(words)], (words, states))
+    padded = *repeated, rows < len(words)
     begin = compiling.shared_jit(_begin, Effort.LIGHT, _platform(mesh), static_argnames="mesh")
     return begin(job, *devices.shard(padded, mesh), mesh)
 
@@ -136,7 +176,9 @@ def chunks(
     """
     algo = job.algo
     lanes = len(trials.status) // mesh.size
-    if _platform(mesh) == "cpu":
+    if job.calls_host:
+        lanes = 1  # A spare lane would call f for nothing.
+    elif _platform(mesh) == "cpu":
         genes = algo.batch_size * algo.space.dim
         fit = _GENES_IN_CPU_CACHE // genes
         most = 1 if algo.trials_diverge or fit < _FEWEST_USEFUL_LANES else fit
@@ -175,24 +217,32 @@ def _platform(mesh: Mesh) -> str:
     return mesh.devices.flat[0].platform
 
 
+def _forms_for(mesh: Mesh) -> Any:
+    return only_forms("cpu" if _platform(mesh) == "cpu" else "accelerator")
+
+
 def _on_each_device(fn: Callable[..., Any], mesh: Mesh, shared: int, sharded: int) -> Any:
     split = PartitionSpec(mesh.axis_names[0])
     specs = (PartitionSpec(),) * shared + (split,) * sharded
     return jax.shard_map(fn, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
 
 
-def _begin(job: Job, words: Array, real: Array, mesh: Mesh) -> Trial:
-    def begin(job: Job, words: Array, real: Array) -> Trial:
-        trials = jax.vmap(job.begin)(words)
+def _first_trial(job: Job, words: Any, state: State | None) -> Trial:
+    return job.begin(words) if state is None else job.resume(words, state)
+
+
+def _begin(job: Job, words: Array, states: State | None, real: Array, mesh: Mesh) -> Trial:
+    def begin(job: Job, words: Array, states: State | None, real: Array) -> Trial:
+        trials = jax.vmap(partial(_first_trial, job))(words, states)
         return trials.replace(status=jnp.where(real, trials.status, np.int32(Status.STOPPED)))
 
-    return _on_each_device(begin, mesh, 1, 2)(job, words, real)
+    with _forms_for(mesh):
+        return _on_each_device(begin, mesh, 1, 3)(job, words, states, real)
 
 
 def compiled_advance(job: Job, mesh: Mesh) -> Any:
     """Returns `advance` under `jit`, with the effort that the job deserves."""
-    algo = job.algo
-    effort = compiling.effort_for(job.f, algo.space.dim)
+    algo, effort = job.algo, job.effort
     short = effort != Effort.FULL and algo.batch_size * algo.space.dim <= _MOST_GENES_OF_SHORT_STEP
     return compiling.shared_jit(
         advance,
@@ -208,14 +258,27 @@ def advance(
     job: Job, trials: Trial, steps: int, until: int, mesh: Mesh, lanes: int
 ) -> tuple[Trial, Array]:
     """Takes up to `steps` steps of `lanes` trials on each device. Marks those with more to do."""
-    return _on_each_device(partial(_advance_shard, lanes), mesh, 3, 1)(job, steps, until, trials)
+
+    def on_device(job: Job, steps: Array, until: Array, trials: Trial) -> tuple[Trial, Array]:
+        in_lanes = partial(_advance_lanes, lanes)
+        together = in_lanes if job.calls_host else _advance_together
+        trials = per_platform(job, steps, until, trials, cpu=in_lanes, accelerator=together)
+        return trials, trials.live(until)
+
+    with _forms_for(mesh):
+        return _on_each_device(on_device, mesh, 3, 1)(job, steps, until, trials)
 
 
-def _advance_shard(
-    lanes: int, job: Job, steps: Array, until: Array, trials: Trial
-) -> tuple[Trial, Array]:
+def _advance_together(job: Job, steps: Array, until: Array, trials: Trial) -> Trial:
+    if len(trials.status) == 1:  # Without `vmap`, a conditional runs only the branch that it takes.
+        trial = job.advance_by(jax.tree.map(itemgetter(0), trials), steps, until)
+        return jax.tree.map(itemgetter(None), trial)
+    return jax.vmap(lambda trial: job.advance_by(trial, steps, until))(trials)
+
+
+def _advance_lanes(lanes: int, job: Job, steps: Array, until: Array, trials: Trial) -> Trial:
     def live(trials: Trial) -> Array:
-        return trials.running & (trials.state.nit < until)
+        return trials.live(until)
 
     def step_lanes(carry: tuple[Array, Trial]) -> tuple[Array, Trial]:
         left, active = carry
@@ -237,4 +300,4 @@ def _advance_shard(
     _, trials = lax.while_loop(
         lambda carry: (carry[0] > 0) & live(carry[1]).any(), until_one_ends, (steps, trials)
     )
-    return trials, live(trials)
+    return trials

@@ -9,17 +9,18 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "jaxga"
+# Folders, from the lowest layer to the highest. A folder that is not listed fails the test.
 LAYERS = [
-    "_pytree _checks _random _shuffle _ranking _xla _objective _tracing _compiling _devices"
-    " _digest _version",
-    "spaces crossover mutation selection problems",
-    "algorithms",
-    "_loop _trials _history _result",
-    "_minimize bias plots",
-    "__init__",
-    "experiments",
+    {"_kernels", "_runtime"},
+    {"spaces", "crossover", "mutation", "selection", "problems"},
+    {"algorithms"},
+    {"_stored"},
+    {"_minimize", "bias", "plots"},
+    {"__init__"},
+    {"experiments"},
 ]
-LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 
 
 def python(*arguments, cwd=ROOT):
@@ -41,19 +42,59 @@ jax.config.update("jax_num_cpu_devices", 3)  # Refused once a backend has starte
     assert python("-c", script).split() == ["[]", "[]"]
 
 
+def parts_of(path):
+    return path.relative_to(PACKAGE).with_suffix("").parts
+
+
+def imports_of(path):
+    """Yields the dotted name of everything that a file imports from jaxga, less "jaxga"."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for package, *parts in ((start + alias.name).split(".") for alias in node.names):
+                if package == "jaxga":
+                    yield parts
+
+
+def top_level_imports():
+    """Maps each folder or loose module of the package to the others that it imports."""
+    graph = {parts_of(path)[0]: set() for path in PACKAGE.rglob("*.py")}
+    for path in PACKAGE.rglob("*.py"):
+        own = parts_of(path)[0]
+        names = {
+            parts[0] if parts and parts[0] in graph else "__init__" for parts in imports_of(path)
+        }
+        graph[own] |= names - {own}
+    return graph
+
+
 def test_imports_point_down_the_layers():
-    upward = []
-    for path in (ROOT / "jaxga").rglob("*.py"):
-        level = LEVEL[path.relative_to(ROOT / "jaxga").parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                names = [f"{node.module}.{alias.name}" for alias in node.names]
-            else:
-                names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            for package, part, *_ in (f"{name}.__init__".split(".") for name in names):
-                if package == "jaxga" and LEVEL.get(part, LEVEL["__init__"]) > level:
-                    upward.append((path.name, part))
+    graph = top_level_imports()
+    folders = {name for name in graph if (PACKAGE / name).is_dir()}
+    assert folders <= LEVEL.keys()
+
+    def reached(name, seen):
+        """The folders that a part imports, directly or through loose modules."""
+        for other in graph[name] - seen:
+            seen.add(other)
+            yield from [other] if other in LEVEL else reached(other, seen)
+
+    upward = [(a, b) for a in folders for b in reached(a, set()) if LEVEL[b] > LEVEL[a]]
     assert not upward
+
+
+def test_no_module_imports_an_underscore_name_of_another():
+    def is_module(parts):
+        path = PACKAGE.joinpath(*parts)
+        return path.is_dir() or path.with_suffix(".py").exists()
+
+    reaches = [
+        (path.name, parts)
+        for path in PACKAGE.rglob("*.py")
+        for parts in imports_of(path)
+        if parts and parts[-1][0] == "_" and parts[-1][1] != "_" and not is_module(parts)
+    ]
+    assert not reaches
 
 
 @pytest.mark.slow

@@ -13,10 +13,10 @@ from jax.sharding import Mesh
 from jaxga import _checks
 from jaxga._kernels import random
 from jaxga._kernels.xla import when
-from jaxga._objective import Objective, Scores
-from jaxga._pytree import Frozen
+from jaxga._objective import BatchObjective, Objective, Scores, shares_key
+from jaxga._pytree import Frozen, leaf_fields
 from jaxga._runtime import devices
-from jaxga.algorithms.base import Algorithm, Info, State, StepKeys, counted
+from jaxga.algorithms.base import Algorithm, InfoWithAux, State, StepKeys, counted
 from jaxga.algorithms.migration import Island, Migrants, around_ring, emigrants, settle
 
 
@@ -110,8 +110,10 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
         runs = [list(run) for _, run in itertools.groupby(pairs, lambda pair: _structure(pair[0]))]
         self.groups = tuple(_stacked(*zip(*run, strict=True)) for run in runs)
         self.counts = tuple(sum(share for _, share in run) for run in runs)
-        smallest = min(_population_size(run[0][0]) for run in runs)
-        self.migrants = _checks.count("migrants", migrants, 0, smallest - 1)
+        if _checks.count("migrants", migrants, 0):
+            smallest = min(_population_size(run[0][0]) for run in runs)
+            _checks.count("migrants", migrants, 0, smallest - 1)
+        self.migrants = int(migrants)
         if not _checks.is_traced(interval):
             interval = _checks.count("interval", interval, 1, 2**31 - 1)
         self.interval = interval
@@ -129,6 +131,13 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
         groups = self._on_islands(start, key)
         return IslandSearch(groups=groups, counts=self.counts, waited=jnp.zeros((), np.int32))
 
+    def start_at(self, key: Array, points: Array) -> IslandSearch:
+        def start_at(algo: Algorithm, number: Array, shared: Any) -> Any:
+            key, points = shared
+            return algo.start_at(_own(key, number), points)
+
+        return self.start(key).replace(groups=self._on_islands(start_at, (key, points)))
+
     def propose(self, key: Array, search: IslandSearch) -> tuple[Array, IslandSearch]:
         def propose(algo: Algorithm, number: Array, key: Array, search: Any) -> Any:
             return algo.propose(_own(key, number), search)
@@ -145,8 +154,11 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
 
     def _advance(
         self, keys: StepKeys, state: State, f: Objective, budget: Array | None
-    ) -> tuple[State, Info]:
+    ) -> tuple[State, InfoWithAux]:
         """Scores each island's batch where it was bred, so that no batch leaves its device."""
+        several_x0 = state.x0 is not None and state.x0.ndim > 1
+        if isinstance(f, BatchObjective) or shares_key(f) or several_x0:
+            return super()._advance(keys, state, f, budget)  # These need the batch as a whole.
         least = self.space.least_calls(f, self.batch_size)
         spare = None if budget is None else (budget - least) // sum(self.counts)
 
@@ -165,11 +177,11 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
         shared = keys, f, spare, state.x0, state.nit
         outcomes = self._on_islands(advance, shared, state.search.groups)
         groups, points, scores = zip(*outcomes, strict=True)
-        info = Info(self._as_batch(points), self._as_batch([part.fitness for part in scores]))
+        fitness = self._as_batch([part.fitness for part in scores])
         best_x, best_fitness, extra = _summary(scores, self.counts)
-        state = counted(state, Scores(info.fitness, best_x, best_fitness, least + extra))
         search = self._migrate(keys.update, state.search.replace(groups=groups))
-        return state.replace(search=search), info
+        state = counted(self, state, Scores(fitness, best_x, best_fitness, least + extra), search)
+        return state, InfoWithAux(self._as_batch(points), fitness, None)
 
     def _migrate(self, key: Array, search: IslandSearch) -> IslandSearch:
         if self.migrants == 0 or sum(self.counts) == 1:
@@ -287,10 +299,10 @@ def _stacked(algos: Sequence[Algorithm], shares: Sequence[int]) -> Algorithm:
 
 def _population_size(algo: Algorithm) -> int:
     search = jax.eval_shape(lambda: algo.start(jax.random.key(0)))
-    fields = getattr(search, "_leaf_fields", getattr(search, "_fields", ()))
+    fields = leaf_fields(search) if isinstance(search, Frozen) else getattr(search, "_fields", ())
     if not {"population", "fitness"} <= set(fields):
         raise TypeError(
             f"{type(algo).__name__} keeps no population and fitness fields for migrants to join: "
-            "use another algorithm, or jaxga.run_trials for runs that stay apart"
+            "pass migrants=0 to run the islands side by side, or use jaxga.run_trials"
         )
     return len(search.fitness)

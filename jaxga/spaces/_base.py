@@ -1,17 +1,20 @@
 """What every space has in common."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxga._kernels import random
 from jaxga._kernels.xla import greater, lesser
-from jaxga._objective import Objective, Scores, call_each
+from jaxga._layout import Layout
+from jaxga._objective import Objective, Scores, call_each_with_aux
 from jaxga._pytree import Frozen
 from jaxga.spaces._box import Grid, parse_box
+from jaxga.spaces._trees import is_tree, parse_trees
 
 
 def along(vector: Any, like: Array) -> Array:
@@ -30,37 +33,63 @@ def reciprocal(lengths: Any) -> Array:
     return jnp.where(usable, 1 / jnp.where(usable, lengths, 1), 0)
 
 
-class Space(Frozen):
+class BoxOptions(TypedDict, total=False):
+    """The keywords that every space takes, for a subclass to pass on."""
+
+    like: PyTree[ArrayLike] | None
+    step: PyTree[ArrayLike] | None
+    integrality: PyTree[ArrayLike] | None
+    periodic: PyTree[ArrayLike] | None
+    dtype: DTypeLike | None
+
+
+class Space(Frozen, static=("layout",)):
     """A box of variables, and the geometry in which an algorithm searches it.
 
     Algorithms breed *genes*, which are in the user's units but may range beyond the box. `decode`
     gives the point of the box that a gene stands for. Every space takes these arguments:
 
     Args:
-        lower, upper: One finite bound a variable; one of the two may be a scalar. Equal bounds
-            pin a variable.
+        lower, upper: One finite bound a variable, as two sequences or two pytrees; one of the two
+            may be a single number. Equal bounds pin a variable.
+        like: A pytree, such as a network's parameters, whose structure, shapes and dtypes x takes.
+            One number may then bound a whole leaf, a whole branch, or all of x.
         step: Restricts each variable to the multiples of its step; 0 leaves it continuous.
         integrality: Marks the variables that take whole numbers.
         periodic: Marks the variables, such as angles, whose two bounds are the same point.
         dtype: float32 or float64. The default is JAX's, or float32 for float32 bounds.
+
+    With a pytree, f and `ask` see points in its structure. Genes, `lower` and `upper` stay flat.
+
+    >>> import jax.numpy as jnp, jaxga
+    >>> space = jaxga.spaces.Bounded(-2, 2, like={"w": jnp.zeros((2, 3)), "b": jnp.zeros(3)})
+    >>> space.dim, space.unflatten(space.lower)["w"].shape
+    (9, (2, 3))
     """
 
     lower: Array
     upper: Array
     grid: Grid | None
     periodic: Array | None
+    layout: Layout | None = None  # None if x is a plain vector.
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
+        lower: PyTree[ArrayLike],
+        upper: PyTree[ArrayLike],
         *,
-        step: Any = None,
-        integrality: Any = None,
-        periodic: Any = None,
-        dtype: Any = None,
+        like: PyTree[ArrayLike] | None = None,
+        step: PyTree[ArrayLike] | None = None,
+        integrality: PyTree[ArrayLike] | None = None,
+        periodic: PyTree[ArrayLike] | None = None,
+        dtype: DTypeLike | None = None,
     ) -> None:
-        box = parse_box(lower, upper, step, integrality, periodic, dtype)
+        if like is not None or is_tree(lower) or is_tree(upper):
+            box, layout = parse_trees(lower, upper, like, step, integrality, periodic, dtype)
+            if layout is not None:
+                self.layout = layout
+        else:
+            box = parse_box(lower, upper, step, integrality, periodic, dtype)
         self.lower, self.upper, self.grid, self.periodic = box
 
     @property
@@ -75,7 +104,7 @@ class Space(Frozen):
 
     @property
     def edges(self) -> tuple[Array, Array]:
-        """The box in gene terms: a grid's end values get their fair half step outside."""
+        """The box, widened by half a step on a grid so that its end values get a fair share."""
         if self.grid is None:
             return self.lower, self.upper
         step, first, last = self.grid
@@ -111,18 +140,19 @@ class Space(Frozen):
         return self._sample_between(key, count, *self.gene_bounds)
 
     def nearest(self, genes: Array, anchor: Array) -> Array:
-        """Returns the image of `genes` that is nearest to `anchor`."""
+        """Shifts glued genes by a whole turn wherever that brings them nearer to `anchor`."""
         if self.glued is False:
             return genes
         period = along(self._period, genes)
         gap = genes - anchor
-        # A tie always goes the same way round, or an even grid would shun its seam.
+        # When both images are equally near, always pick the same side. Otherwise a grid with an
+        # even number of values would get too few children next to the glued walls.
         return genes - jnp.where(
             gap >= period / 2, period, jnp.where(gap < -period / 2, -period, 0)
         )
 
     def distance(self, a: ArrayLike, b: ArrayLike) -> Array:
-        """Returns the Euclidean distance between genes, through a seam where that is shorter."""
+        # When both images are equally near, always pick the same one. Otherwise a grid with an
         one, other = jnp.broadcast_arrays(jnp.asarray(a, self.dtype), jnp.asarray(b, self.dtype))
         return jnp.linalg.norm(self.nearest(other, one) - one, axis=-1)
 
@@ -152,6 +182,10 @@ class Space(Frozen):
         """Returns the points, in the box and on its grid, that genes stand for."""
         return self._onto_box(genes)
 
+    def unflatten(self, points: Float[Array, "*batch dim"]) -> PyTree[Array]:
+        """Gives flat points, such as those from `decode`, the structure of the bounds."""
+        return points if self.layout is None else self.layout.unflatten(points)
+
     def least_calls(self, f: Objective, batch: int) -> int:
         """The fewest calls of f that a batch can cost."""
         return batch
@@ -159,7 +193,7 @@ class Space(Frozen):
     def score(self, f: Objective, key: Array, genes: Array, budget: Array | None = None) -> Scores:
         """Evaluates a batch of genes. A space whose cost varies stops after `budget` calls."""
         points = self.decode(genes)
-        return Scores.of_points(points, call_each(f, key, points))
+        return Scores.of_points(points, *call_each_with_aux(f, key, points))
 
     @property
     def _period(self) -> Array:

@@ -1,14 +1,16 @@
 """The plain box."""
 
-from typing import Any
+from typing import Any, Literal, Unpack, get_args
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import ArrayLike, PyTree
 
 from jaxga import _checks
-from jaxga.spaces._base import Space, along, reciprocal
+from jaxga.spaces._base import BoxOptions, Space, along, reciprocal
 
-REPAIR_RULES = ("clip", "reflect", "resample", "discard")
+RepairRule = Literal["clip", "reflect", "resample", "discard"]
+REPAIR_RULES = get_args(RepairRule)
 
 
 class Bounded(Space, static=("repair_rule",)):
@@ -29,7 +31,13 @@ class Bounded(Space, static=("repair_rule",)):
     max_redraws: Any
 
     def __init__(
-        self, lower: Any, upper: Any, *, repair: str = "clip", max_redraws: int = 100, **box: Any
+        self,
+        lower: PyTree[ArrayLike],
+        upper: PyTree[ArrayLike],
+        *,
+        repair: RepairRule = "clip",
+        max_redraws: int = 100,
+        **box: Unpack[BoxOptions],
     ) -> None:
         super().__init__(lower, upper, **box)
         self.repair_rule = _checks.choice("repair", repair, REPAIR_RULES)

@@ -3,6 +3,7 @@
 Concrete input is handled in float64 NumPy, so building a space compiles nothing and rounds once.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,9 @@ from jaxga._runtime.versions import X64_SCOPE
 
 # Genes reach a few box widths outside the box before they are repaired.
 _HEADROOM = 64
+
+# Raises an error that names the first marked variable, if there is one.
+_Refuse = Callable[[np.ndarray, str], None]
 
 
 class Grid(NamedTuple):
@@ -35,34 +39,49 @@ class Box(NamedTuple):
 
 
 def parse_box(
-    lower: Any, upper: Any, step: Any, integrality: Any, periodic: Any, dtype: Any
+    lower: Any,
+    upper: Any,
+    step: Any,
+    integrality: Any,
+    periodic: Any,
+    dtype: Any,
+    name: Callable[[int], str] = str,
 ) -> Box:
-    """Checks and converts the arguments that every space takes."""
-    dtype = _working_dtype(dtype, lower, upper)
+    """Checks and converts flat bounds and settings. `name` spells a variable for errors."""
+    single = all(getattr(bound, "dtype", None) == np.float32 for bound in (lower, upper))
+    dtype = working_dtype(dtype, single)
     xp: Any = jnp if is_traced(lower, upper, step, integrality, periodic) else np
     lower, upper = _numbers("lower", lower, xp), _numbers("upper", upper, xp)
     if lower.ndim == upper.ndim == 0:
         raise ValueError(
             "lower and upper are both scalars, so the number of variables is unknown: "
-            "pass a sequence, such as [-5] * 10"
+            "pass a sequence, such as [-5] * 10, or a pytree of that shape as like="
         )
     dim = len(lower if lower.ndim else upper)
     if dim == 0:
         raise ValueError("lower and upper are empty: give a bound for at least one variable")
     lower, upper = _per_variable("lower", lower, dim, xp), _per_variable("upper", upper, dim, xp)
+
+    def refuse(bad: np.ndarray, problem: str) -> None:
+        if bad.any():
+            at = int(bad.argmax())
+            raise ValueError(
+                f"variable {name(at)} has bounds ({lower[at]}, {upper[at]}): {problem}"
+            )
+
     if xp is np:
-        _check_bounds(lower, upper, dtype)
-    grid = _parse_grid(lower, upper, step, _mask("integrality", integrality, dim, xp), xp)
+        _check_bounds(lower, upper, dtype, refuse)
+    grid = _parse_grid(lower, upper, step, _mask("integrality", integrality, dim, xp), xp, refuse)
     if grid is not None:
         first, last = _round_inward(grid.first, grid.last, dtype)
         grid = Grid(grid.step.astype(dtype), first, last)
     return Box(*_round_inward(lower, upper, dtype), grid, _mask("periodic", periodic, dim, xp))
 
 
-def _working_dtype(requested: Any, lower: Any, upper: Any) -> np.dtype:
+def working_dtype(requested: Any, single: bool) -> np.dtype:
+    """Returns the precision of a space. `single` says that its bounds came as float32."""
     widest = jax.dtypes.canonicalize_dtype(np.float64)
     if requested is None:
-        single = all(getattr(bound, "dtype", None) == np.float32 for bound in (lower, upper))
         return np.dtype(np.float32 if single else widest)
     if np.dtype(requested) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32 or float64, got {np.dtype(requested)}")
@@ -100,28 +119,24 @@ def _mask(name: str, value: Any, dim: int, xp: Any) -> Any:
     return mask != 0 if mask.any() else None
 
 
-def _refuse(bad: np.ndarray, lower: np.ndarray, upper: np.ndarray, problem: str) -> None:
-    if bad.any():
-        index = int(bad.argmax())
-        raise ValueError(f"variable {index} has bounds ({lower[index]}, {upper[index]}): {problem}")
-
-
-def _check_bounds(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype) -> None:
+def _check_bounds(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype, refuse: _Refuse) -> None:
     size, limit = np.maximum(abs(lower), abs(upper)), np.finfo(dtype).max / _HEADROOM
-    _refuse(~np.isfinite(size), lower, upper, "both must be finite numbers; choose a search range")
-    _refuse(lower > upper, lower, upper, "the lower exceeds the upper; swap them")
-    _refuse(size > limit, lower, upper, f"{dtype} allows up to {limit:.0e}; rescale the variable")
+    refuse(~np.isfinite(size), "both must be finite numbers; choose a search range")
+    refuse(lower > upper, "the lower exceeds the upper; swap them")
+    refuse(size > limit, f"{dtype} allows up to {limit:.0e}; rescale the variable")
 
 
-def _parse_grid(lower: Any, upper: Any, step: Any, integral: Any, xp: Any) -> Grid | None:
+def _parse_grid(
+    lower: Any, upper: Any, step: Any, integral: Any, xp: Any, refuse: _Refuse
+) -> Grid | None:
     if step is None and integral is None:
         return None
     step = _per_variable("step", _numbers("step", 0 if step is None else step, xp), len(lower), xp)
     if xp is np:
         bad = ~(np.isfinite(step) & (step >= 0))
-        _refuse(bad, lower, upper, "its step must be positive, or 0 for a continuous variable")
+        refuse(bad, "its step must be positive, or 0 for a continuous variable")
         if integral is not None:
-            _refuse(integral & (step % 1 != 0), lower, upper, "integrality needs a whole step")
+            refuse(integral & (step % 1 != 0), "integrality needs a whole step")
     if integral is not None:
         step = xp.where(integral & (step == 0), 1.0, step)
     spacing = xp.where(step > 0, step, 1.0)
@@ -131,7 +146,7 @@ def _parse_grid(lower: Any, upper: Any, step: Any, integral: Any, xp: Any) -> Gr
     low, high = xp.ceil(low - abs(low) * slack), xp.floor(high + abs(high) * slack)
     if xp is np:
         problem = "no value of its grid (integrality or step) lies between them; widen them"
-        _refuse((step > 0) & (low > high), lower, upper, problem)
+        refuse((step > 0) & (low > high), problem)
         if not step.any():
             return None
     first = xp.where(step > 0, xp.clip(low * spacing, lower, upper), lower)

@@ -1,14 +1,26 @@
 """The glued box with a strip that makes f continuous across the seam."""
 
-from typing import Any
+from functools import partial
+from typing import Any, Literal, Unpack
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import ArrayLike, PyTree
 
 from jaxga import _checks
 from jaxga._kernels import random
-from jaxga._objective import Objective, Scores, Separable, call_each, nan_last, terms_of_each
-from jaxga.spaces._base import along, reciprocal
+from jaxga._objective import (
+    Objective,
+    Scores,
+    Separable,
+    blank_aux,
+    call_each_with_aux,
+    nan_last,
+    shares_key,
+    terms_of_each,
+)
+from jaxga.spaces._base import BoxOptions, along, reciprocal
 from jaxga.spaces._corners import CornerQueue
 from jaxga.spaces._quotient import Quotient
 
@@ -41,12 +53,12 @@ class Extended(Quotient, static=("interpolation",)):
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
+        lower: PyTree[ArrayLike],
+        upper: PyTree[ArrayLike],
         *,
         extension: float = 0.1,
-        interpolation: str = "multilinear",
-        **box: Any,
+        interpolation: Literal["multilinear", "simplex"] = "multilinear",
+        **box: Unpack[BoxOptions],
     ) -> None:
         super().__init__(lower, upper, **box)
         self.extension = _checks.number("extension", extension, 0, 1)
@@ -71,13 +83,20 @@ class Extended(Quotient, static=("interpolation",)):
         if isinstance(f, Separable):
             return self._score_terms(f, genes)
 
-        def work(queue: CornerQueue) -> CornerQueue:
+        def work(carry: tuple[CornerQueue, Any]) -> tuple[CornerQueue, Any]:
+            queue, best_aux = carry
             chunk = queue.corners()
-            chunk_key = random.split(key, 1, queue.done)[0]
-            return queue.absorb(chunk, call_each(f, chunk_key, chunk.points))
+            chunk_key = key if shares_key(f) else random.split(key, 1, queue.done)[0]
+            values, aux = call_each_with_aux(f, chunk_key, chunk.points)
+            if aux is not None:
+                seen = Scores.of_points(chunk.points, jnp.where(chunk.real, values, jnp.inf), aux)
+                better = (seen.best_fitness < queue.best_fitness) | (queue.done == 0)
+                best_aux = jax.tree.map(partial(jnp.where, better), seen.best_aux, best_aux)
+            return queue.absorb(chunk, values), best_aux
 
-        queue = self.corner_queue(genes, budget)
-        return lax.while_loop(lambda queue: ~queue.finished, work, queue).scores()
+        start = self.corner_queue(genes, budget), blank_aux(f)
+        queue, best_aux = lax.while_loop(lambda carry: ~carry[0].finished, work, start)
+        return queue.scores()._replace(best_aux=best_aux)
 
     def corner_queue(self, genes: Array, budget: Array | None = None) -> CornerQueue:
         """Lists the real points that a batch's blends need, for a caller that runs f itself."""

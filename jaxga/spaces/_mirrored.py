@@ -1,13 +1,14 @@
 """Boundary extension by mirroring."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import ArrayLike, PyTree
 
 from jaxga import _checks
-from jaxga.spaces._base import along
-from jaxga.spaces._bounded import Bounded
+from jaxga.spaces._base import BoxOptions, along
+from jaxga.spaces._bounded import Bounded, RepairRule
 
 
 def mirror(genes: Array, lower: Array, upper: Array) -> Array:
@@ -40,14 +41,14 @@ class Mirrored(Bounded):
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
+        lower: PyTree[ArrayLike],
+        upper: PyTree[ArrayLike],
         *,
         extension: float = 0.25,
         sample_margin: bool = False,
-        repair: str = "resample",
+        repair: RepairRule = "resample",
         max_redraws: int = 100,
-        **box: Any,
+        **box: Unpack[BoxOptions],
     ) -> None:
         super().__init__(lower, upper, repair=repair, max_redraws=max_redraws, **box)
         self.extension = _checks.number("extension", extension, 0, 1)

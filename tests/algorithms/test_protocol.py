@@ -18,6 +18,9 @@ ALGORITHMS = {
     "dpmbga": partial(jaxga.DPMBGA, population_size=32, islands=2),
     "ga": partial(jaxga.GA, population_size=20),
     "jgg": jaxga.JGG,
+    "g3": partial(jaxga.G3, population_size=20, children=10),
+    "es": jaxga.ES,
+    "openes": jaxga.OpenES,
     "auto": jaxga.Portfolio,
 }
 SPACES = [Bounded, Mirrored, Torus, Quotient, Extended]
@@ -93,5 +96,5 @@ def test_tell_names_both_shapes():
 
 def test_counters_saturate():
     algo, top = ALGORITHMS["chc"](Bounded([0], [1])), 2**31 - 1
-    state = algo.init(KEY).replace(nfev=jnp.int32(top - 3))
+    _, state = algo.ask(KEY, algo.init(KEY).replace(nfev=jnp.int32(top - 3)))
     assert algo.tell(KEY, state, np.zeros(15)).nfev == top

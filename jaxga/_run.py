@@ -1,0 +1,86 @@
+"""`run`: one search as a pure function."""
+
+from collections.abc import Callable
+
+import jax
+from jax import Array
+from jaxtyping import ArrayLike, PyTree
+
+from jaxga import _resuming
+from jaxga._kernels import random
+from jaxga._loop import Job
+from jaxga._objective import Args, Objective
+from jaxga._result import Result
+from jaxga._runtime.no_gradient import without_gradient
+from jaxga.algorithms.base import Algorithm, State, as_written
+
+
+def run(
+    algo: Algorithm,
+    f: Objective,
+    key: Array,
+    *,
+    max_evals: int,
+    args: Args = (),
+    vectorized: bool = False,
+    has_aux: bool = False,
+    target: float | None = None,
+    stop: Callable[[State], ArrayLike] | None = None,
+    record: Callable[[State], PyTree[ArrayLike]] | None = None,
+    x0: PyTree[ArrayLike] | None = None,
+    state: State | None = None,
+) -> Result:
+    """Minimises a JAX function in one compiled loop. It is pure: use it in `jit`, `vmap`, `scan`.
+
+    Under `vmap` the loop lasts as long as the slowest trial; `run_trials` avoids that.
+
+    `jax.grad` through a run raises an error. For the gradient of the least value with respect to
+    `args`, differentiate `f(jax.lax.stop_gradient(result.x), *args)`.
+
+    Args:
+        algo: An algorithm on its space.
+        f: `f(x, *args)` maps a point, shaped like the bounds, to one number. It may be wrapped in
+            `Separable` or `Noisy`.
+        key: A JAX key of any kind.
+        max_evals: The most calls of f. The run ends when another batch would exceed it.
+        args: Further arguments of f. New values of the same shapes cost no compile.
+        vectorized: Whether f takes a whole batch, one point a row, and returns a value a row.
+        has_aux: Whether f returns `(value, aux)`. `result.aux` is then aux at `result.x`.
+        target: Ends the run once f is at or below this value.
+        stop: Ends the run once this function of the `State` is true.
+        record: A function of the `State` whose results are kept in `history.recorded`.
+        x0: A point, or several along a leading axis, to evaluate first. They join the population.
+        state: An earlier `result.state` to go on from. With the same key, the two runs equal one
+            unbroken run. `max_evals` counts from the first run's start, and `history` from here.
+
+    >>> import jax, jaxga
+    >>> algo = jaxga.CHC(jaxga.spaces.Quotient([-5, -5], [5, 5]))
+    >>> f = lambda x: ((x - 4.9) ** 2).sum()
+    >>> result = jaxga.run(algo, f, jax.random.key(0), max_evals=50_000, target=1e-8)
+    >>> [round(x, 2) for x in result.x.tolist()], result.message
+    ([4.9, 4.9], 'The target was reached.')
+    """
+    shapes = _resuming.one_trial_of(state, x0)
+    job = Job.checked(
+        algo,
+        f,
+        max_evals=max_evals,
+        args=args,
+        vectorized=vectorized,
+        has_aux=has_aux,
+        target=target,
+        stop=stop,
+        record=record,
+        x0=x0,
+        state=shapes,
+    )
+    if state is not None and shapes is not None:
+        _resuming.check_fits(job, state, shapes)
+    result = _run(job, random.key_words(key), state)
+    return result.replace(x=as_written(algo.space, result.x))
+
+
+@jax.jit
+def _run(job: Job, key: Array, state: State | None) -> Result:
+    trial = job.begin(key) if state is None else job.resume(key, state)
+    return without_gradient(job.result(job.advance(trial)))

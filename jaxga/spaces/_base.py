@@ -152,7 +152,7 @@ class Space(Frozen, static=("layout",)):
         )
 
     def distance(self, a: ArrayLike, b: ArrayLike) -> Array:
-        # When both images are equally near, always pick the same one. Otherwise a grid with an
+        """Returns the Euclidean distance between genes, across glued walls if that is shorter."""
         one, other = jnp.broadcast_arrays(jnp.asarray(a, self.dtype), jnp.asarray(b, self.dtype))
         return jnp.linalg.norm(self.nearest(other, one) - one, axis=-1)
 

@@ -15,6 +15,7 @@ from jaxga._kernels.xla import matmul
 from jaxga._pytree import Frozen
 from jaxga.algorithms.base import Algorithm, saturating_add
 from jaxga.algorithms.convergence import ranks_of
+from jaxga.algorithms.es.gaussian import mirrored
 from jaxga.algorithms.es.opening import Opening, checked_sigma, refines, weight_scale
 from jaxga.algorithms.es.walls import confine
 from jaxga.spaces import Space
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     import optax
 
 # The default deviation and learning rate when refining x0, in units of `weight_scale`.
-_REFINING_SIGMA, _REFINING_RATE = 0.02, 0.01
+_REFINING_SIGMA, _REFINING_RATE = 0.15, 0.15
 # Otherwise they start at these shares of the box's width, and fall as 1 / (1 + step / _HALVED).
 _EXPLORING_SIGMA, _EXPLORING_RATE = 0.1, 0.05
 _HALVED = 10
@@ -55,9 +56,10 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
     The search starts at `x0`, at the best of its rows, or else at a random point. Its answer is
     `state.mean`: that is usually better than any sample, and is not fooled by a noisy f.
 
-    From an `x0` of more than 50 variables, such as a network's weights, the defaults are σ = 0.02
-    and Adam at 0.01, both times the mean size of x0's entries if that exceeds 1. Otherwise they
-    start at a tenth and a twentieth of each variable's width, and fall as 1 / (1 + step / 10).
+    The default optimiser is Adam. From an `x0` of n > 50 variables, such as a network's weights,
+    its rate and σ are both 0.15 / ∛n, times the mean size of x0's entries if that exceeds 1.
+    Otherwise σ starts at a tenth of each variable's width and the rate at a twentieth, and both
+    fall as 1 / (1 + step / 10).
 
     Args:
         space: Where to search.
@@ -118,10 +120,8 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
 
     def propose(self, key: Array, search: OpenESSearch) -> tuple[Array, OpenESSearch]:
         space = self.space
-        z = random.normal(key, (1, self.batch // 2, space.dim), space.dtype)
-        signed = jnp.asarray([[1], [-1]], space.dtype) * self._deviation(search)[None]
-        values = search.mean[None, None] + signed[:, None] * z
-        return confine(space, values.reshape(self.batch, space.dim)), search
+        z = random.normal(key, (self.batch // 2, space.dim), space.dtype)
+        return confine(space, mirrored(search.mean, self._deviation(search), z, self.batch)), search
 
     def update(self, key: Array, search: OpenESSearch, genes: Array, fitness: Array) -> Any:
         space, mean = self.space, search.mean

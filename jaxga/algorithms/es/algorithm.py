@@ -16,14 +16,14 @@ from jaxga.algorithms.convergence import ranks_of, value_resolution
 from jaxga.algorithms.es import gaussian, walls
 from jaxga.algorithms.es.gaussian import Draw, Gaussian
 from jaxga.algorithms.es.opening import Opening, checked_sigma, refines, weight_scale
-from jaxga.algorithms.es.rates import MOST_DOUBLINGS
+from jaxga.algorithms.es.rates import MOST_DOUBLINGS, independent_draws
 from jaxga.spaces import Space
 
 # covariance="auto" is "full" up to this many variables.
 _MOST_COUPLED = 200
-# The default deviations: in box widths, and in units of `weight_scale` when refining x0.
+# The default deviation: in box widths, and in units of `weight_scale` when refining x0.
 _EXPLORING_SIGMA = 0.2
-_REFINING_SIGMA = 0.02
+_REFINING_SIGMA = 0.25
 # A run has converged once the better half of this many batches in a row had equal values.
 _FLAT_BATCHES = 10
 # A smaller generation cannot tell how long its steps should be, so it spans several batches.
@@ -63,7 +63,7 @@ class ES(Algorithm, static=("batch", "diagonal")):
             variables, and at least 12.
         sigma: The first standard deviation, in the units of x. The default is a fifth of each
             variable's width. From an `x0` of more than 50 variables, such as a network's weights,
-            it is 0.02, times the mean size of x0's entries if that exceeds 1.
+            it is 0.25 / ∛n, times the mean size of x0's entries if that exceeds 1.
         covariance: "full" learns how the variables interact, at O(n²) time a point and O(n²)
             memory. "diagonal" learns a scale for each, at O(n). "auto" is "full" up to 200
             variables.
@@ -104,8 +104,9 @@ class ES(Algorithm, static=("batch", "diagonal")):
 
     def start_at(self, key: Array, points: Array) -> ESSearch:
         space, x0 = self.space, points[0]
-        near = self.sigma is None and refines(space)
-        deviation = _REFINING_SIGMA * weight_scale(space, x0) if near else self._deviation
+        deviation = self._deviation
+        if self.sigma is None and refines(space):
+            deviation = _REFINING_SIGMA * weight_scale(space, x0)
         return self._first_search(self.begin(x0, deviation), Opening.of(len(points), space.dtype))
 
     def mean_genes(self, search: ESSearch) -> Array:
@@ -152,7 +153,8 @@ class ES(Algorithm, static=("batch", "diagonal")):
 
     def blank_draw(self) -> Draw:
         """Returns zeros in the shape of the draws of `sample`."""
-        zeros = jnp.zeros((self.batch, self.space.dim), self.space.dtype)
+        rows = independent_draws(self.batch, self.diagonal)
+        zeros = jnp.zeros((rows, self.space.dim), self.space.dtype)
         return Draw(zeros, None if self.diagonal else zeros)
 
     def sample(self, key: Array, state: Gaussian) -> tuple[Array, Draw]:

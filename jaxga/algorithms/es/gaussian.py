@@ -5,7 +5,7 @@ population does, in memory that does not grow with it.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +14,7 @@ from jaxga._kernels import random
 from jaxga._kernels.xla import matmul, take_rows
 from jaxga.algorithms.convergence import gene_resolution
 from jaxga.algorithms.es import walls
-from jaxga.algorithms.es.rates import Rates, learning_rates, rank_weights
+from jaxga.algorithms.es.rates import Rates, independent_draws, learning_rates, rank_weights
 from jaxga.spaces import Space
 from jaxga.spaces._base import reciprocal
 
@@ -55,47 +55,37 @@ def begin(space: Space, centre: Array, deviation: Array, diagonal: bool) -> Gaus
 
 def sample(space: Space, key: Array, state: Gaussian, size: int) -> tuple[Array, Draw]:
     """Draws a batch of genes in range."""
-    z = random.normal(key, (size, space.dim), space.dtype)
-    diagonal = state.factor.ndim == 1
-    steps = z * state.factor[None] if diagonal else _product(z, state.factor.T)
-    genes = walls.fold(space, state.mean[None] + steps * walls.gene_range(space)[None])
-    return genes, Draw(z, None if diagonal else steps)
+    diagonal, span = state.factor.ndim == 1, walls.gene_range(space)
+    z = random.normal(key, (independent_draws(size, diagonal), space.dim), space.dtype)
+    if diagonal:
+        return walls.fold(space, mirrored(state.mean, state.factor * span, z, size)), Draw(z, None)
+    steps = _product(z, state.factor.T)
+    return walls.fold(space, state.mean[None] + steps * span[None]), Draw(z, steps)
+
+
+def mirrored(mean: Array, deviation: Array, z: Array, size: int) -> Array:
+    """Returns `size` points: mean + deviation × z for each z, then mean − deviation × z."""
+    signed = jnp.asarray([[1], [-1]], z.dtype) * deviation[None]
+    return (mean[None, None] + signed[:, None] * z[None]).reshape(-1, len(mean))[:size]
 
 
 def adapt(
     space: Space, state: Gaussian, draw: Draw, ranks: Array, doublings: Array, step: Array
 ) -> Gaussian:
     """Learns from a batch's ranks. Generations have 2**doublings batches, from `step` 0 on."""
-    dim, (z, steps), diagonal = space.dim, draw, state.factor.ndim == 1
-    table = jnp.asarray(learning_rates(dim, len(z), diagonal), z.dtype)
+    dim, size, diagonal = space.dim, len(ranks), state.factor.ndim == 1
+    table = jnp.asarray(learning_rates(dim, size, diagonal), space.dtype)
     rates = Rates(*take_rows(table, doublings))
-    raised, lowered = take_rows(jnp.asarray(rank_weights(len(z)), z.dtype), ranks).T
-    drift = state.drift + rates.share * jnp.sum(raised[:, None] * z, axis=0)
-    path = (1 - rates.forget) * state.path + rates.gain * drift
-    if steps is None:
-        scales = jnp.sum((rates.share * (raised - lowered))[:, None] * z * z, axis=0)
-        stretch = state.stretch + rates.axes * (scales - scales.mean())
-        move, factor = state.factor * drift, state.factor * jnp.exp(stretch / 2)
-    else:
-        # Long steps would otherwise take away more variance than there is.
-        lowered *= rates.negative * dim / jnp.maximum(jnp.sum(z * z, axis=1), 1e-6)
-        weights = rates.share * (raised - lowered)
-        # There are only n lengths along the factor's own axes, so they can be learnt n times as
-        # fast as its n² entries. The axes start as the variables, which soon cures bad scaling.
-        scales = jnp.sum(weights[:, None] * z * z, axis=0)
-        rescaling = rates.axes * state.factor * (scales - scales.mean())[None]
-        stretch = state.stretch + rates.rank_mu * _product(steps.T * weights[None], z) + rescaling
-        move, heading = jnp.sum(state.factor[None] * jnp.stack([drift, path])[:, None], axis=2)
-        kept = 1 - (rates.rank_one + rates.rank_mu * (1 - rates.negative)) / 2
-        along_path = rates.rank_one * heading[:, None] * path[None]
-        factor = kept * state.factor + (along_path + stretch) / 2
+    raised, lowered = take_rows(jnp.asarray(rank_weights(size), space.dtype), ranks).T
+    learn = _learn_diagonal if diagonal else _learn_full
+    drift, stretch, path, move, factor = learn(state, draw, raised, lowered, rates)
 
     expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
     growth = jnp.exp(jnp.minimum(rates.damping * (jnp.sqrt(jnp.sum(path**2)) / expected - 1), 1))
     growth = jnp.minimum(growth, _WIDEST / _deviation(factor))
     # A mean that crosses a wall comes back as its mirror image, and the shape with it.
-    mean, mirrored = walls.reflect(space, state.mean + move * walls.gene_range(space))
-    growth = jnp.where(mirrored, -growth, growth)
+    mean, flipped = walls.reflect(space, state.mean + move * walls.gene_range(space))
+    growth = jnp.where(flipped, -growth, growth)
     factor *= growth if diagonal else growth[:, None]
     if space.glued is not False:
         mean = jnp.where(space.glued, space.repair(mean), mean)
@@ -117,6 +107,53 @@ def collapsed(space: Space, state: Gaussian) -> Array:
     # A variable that f ignores never narrows, while the others go on towards underflow.
     vanishing = (deviation < float(jnp.finfo(space.dtype).eps) ** 2) & (space.width > 0)
     return everywhere | jnp.any(vanishing)
+
+
+class _Lesson(NamedTuple):
+    """A generation's sums so far, and the path, mean's move and shape that they would give."""
+
+    drift: Array
+    stretch: Array
+    path: Array
+    move: Array
+    factor: Array
+
+
+def _learn_diagonal(
+    state: Gaussian, draw: Draw, raised: Array, lowered: Array, rates: Rates
+) -> _Lesson:
+    z = draw.z
+
+    def per_draw(weights: Array, sign: int) -> Array:
+        """Adds the weight of each mirror image, times `sign`, to that of its z."""
+        images = jnp.pad(weights[len(z) :], (0, 2 * len(z) - len(weights)))
+        return rates.share * (weights[: len(z)] + sign * images)
+
+    drift = state.drift + matmul(per_draw(raised, -1), z)
+    scales = matmul(per_draw(raised - lowered, 1), z * z)
+    stretch = state.stretch + rates.axes * (scales - scales.mean())
+    path = (1 - rates.forget) * state.path + rates.gain * drift
+    return _Lesson(drift, stretch, path, state.factor * drift, state.factor * jnp.exp(stretch / 2))
+
+
+def _learn_full(
+    state: Gaussian, draw: Draw, raised: Array, lowered: Array, rates: Rates
+) -> _Lesson:
+    z, steps, dim = draw.z, cast(Array, draw.steps), len(state.mean)
+    drift = state.drift + rates.share * jnp.sum(raised[:, None] * z, axis=0)
+    path = (1 - rates.forget) * state.path + rates.gain * drift
+    # Long steps would otherwise take away more variance than there is.
+    lowered *= rates.negative * dim / jnp.maximum(jnp.sum(z * z, axis=1), 1e-6)
+    weights = rates.share * (raised - lowered)
+    # There are only n lengths along the factor's own axes, so they can be learnt n times as fast
+    # as its n² entries. The axes start as the variables, which soon cures bad scaling.
+    scales = jnp.sum(weights[:, None] * z * z, axis=0)
+    rescaling = rates.axes * state.factor * (scales - scales.mean())[None]
+    stretch = state.stretch + rates.rank_mu * _product(steps.T * weights[None], z) + rescaling
+    move, heading = jnp.sum(state.factor[None] * jnp.stack([drift, path])[:, None], axis=2)
+    kept = 1 - (rates.rank_one + rates.rank_mu * (1 - rates.negative)) / 2
+    factor = kept * state.factor + (rates.rank_one * heading[:, None] * path[None] + stretch) / 2
+    return _Lesson(drift, stretch, path, move, factor)
 
 
 def _product(a: Array, b: Array) -> Array:

@@ -11,8 +11,10 @@ import numpy as np
 MOST_DOUBLINGS = 6
 # The shape is learnt this much faster than in CMA-ES, whose default is set for smaller batches.
 _HASTE = 1.3
-# In generations of one batch, the lengths of the n axes learn this many times n faster again.
+# The lengths of the n axes learn this many times n as fast again.
 _AXES_HASTE = 0.5
+# The lengths of the axes are learnt by comparing pairs, so a batch needs several of them.
+_SMALLEST_MIRRORED = 8
 
 
 class Rates(NamedTuple):
@@ -28,6 +30,14 @@ class Rates(NamedTuple):
     negative: Any  # The weight of the worse half, relative to the better.
 
 
+def independent_draws(size: int, diagonal: bool) -> int:
+    """The number of z that a batch draws. Its other points are the mirror images, −z, of those.
+
+    A pair cancels the noise that curvature adds to the slope, which dominates with many variables.
+    """
+    return -(-size // 2) if diagonal and size >= _SMALLEST_MIRRORED else size
+
+
 def rank_weights(size: int) -> np.ndarray:
     """Returns a row for each rank: its weight in the better half, and in the worse half.
 
@@ -41,15 +51,17 @@ def rank_weights(size: int) -> np.ndarray:
 def learning_rates(dim: int, size: int, diagonal: bool) -> np.ndarray:
     """Returns a row of `Rates` for generations of 1, 2, 4, … batches of `size` points."""
     batches = 2.0 ** np.arange(MOST_DOUBLINGS + 1)
-    mass = batches / np.sum(rank_weights(size)[:, 0] ** 2)
+    squares = np.sum(rank_weights(size)[:, 0] ** 2)
+    mass = batches / squares
     forget = (mass + 2) / (dim + mass + 5)
-    gain = np.sqrt(forget * (2 - forget) * mass)
+    # Under random ranks, the two points of a pair cancel this much of the variance of the move.
+    cancelled = 2 * (size - independent_draws(size, diagonal)) * (1 - squares) / (size * (size - 1))
+    gain = np.sqrt(forget * (2 - forget) * batches / (squares - cancelled))
     damping = forget / (1 + forget + 2 * np.maximum(0, np.sqrt((mass - 1) / (dim + 1)) - 1))
     rank_one = 2 / ((dim + 1.3) ** 2 + mass)
     rank_mu = 2 * _HASTE * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass)
     rank_mu = np.minimum(rank_mu, 1 - rank_one)
-    axes = np.minimum(_AXES_HASTE * dim * rank_mu, (1 - rank_mu) / 4)
-    if not diagonal:
-        axes = np.where(batches == 1, axes, 0)
+    room = 1 / 3 if diagonal else np.where(batches == 1, (1 - rank_mu) / 4, 0)
+    axes = np.minimum(_AXES_HASTE * dim * rank_mu, room)
     negative = np.minimum(1 + rank_one / rank_mu, (1 - rank_one - rank_mu) / (dim * rank_mu))
     return np.stack(Rates(1 / batches, forget, gain, damping, rank_one, rank_mu, axes, negative), 1)

@@ -9,6 +9,7 @@ from jaxga._minimize import MinimizeResult, minimize
 from jaxga._objective import Noisy, Separable
 from jaxga._result import Result, Status
 from jaxga._run import run
+from jaxga._stored import restore
 from jaxga._trials import run_trials
 from jaxga._version import __version__ as __version__
 from jaxga.algorithms.base import Algorithm, State
@@ -53,6 +54,7 @@ __all__ = [
     "mutation",
     "plots",
     "problems",
+    "restore",
     "run",
     "run_trials",
     "selection",

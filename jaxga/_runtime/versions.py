@@ -13,7 +13,7 @@ CPU_FUSES_THROUGH_BARRIERS = jax.__version_info__ < (0, 12)
 CPU_HAS_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
 
 # Yields the jaxprs directly inside a jaxpr, such as the bodies of its loops.
-subjaxprs = getattr(jax.extend.core, "subjaxprs", None) or jax.core.subjaxprs
+subjaxprs = getattr(jax.extend.core, "subjaxprs", None) or vars(jax.core)["subjaxprs"]
 
 _X64_HOME: Any = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
 # How a user of this JAX spells the scope, for error messages.

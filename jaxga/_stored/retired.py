@@ -1,0 +1,52 @@
+"""Stand-ins for private classes that old pickles name, once the real ones are gone.
+
+A pickle finds each class by its module and name, so both must exist for it to load at all. A
+stand-in only holds the arrays, for the user to read and for `jaxga.restore` to migrate.
+"""
+
+import collections
+import importlib
+import sys
+import types
+from typing import Any, NoReturn
+
+from jaxga._pytree import Frozen
+
+_PORTFOLIO = "jaxga.algorithms.portfolio"
+# Each class by module and name, with its kind and its fields.
+_RETIRED: dict[tuple[str, str], tuple[type, str]] = {
+    (f"{_PORTFOLIO}.algorithm", "PortfolioSearch"): (
+        Frozen,
+        "population fitness gaussian draw ensemble brood brood_fitness control window step "
+        "best_genes",
+    ),
+    (f"{_PORTFOLIO}.gaussian", "Gaussian"): (tuple, "mean factor path drift stretch"),
+    (f"{_PORTFOLIO}.gaussian", "Draw"): (tuple, "z steps"),
+    (f"{_PORTFOLIO}.progress", "Window"): (tuple, "best level"),
+}
+
+
+def install() -> None:
+    """Puts a stand-in wherever a pickle would no longer find its class."""
+    for (home, name), (kind, fields) in _RETIRED.items():
+        try:
+            module = importlib.import_module(home)
+        except ModuleNotFoundError:
+            module = sys.modules[home] = types.ModuleType(home, "Kept for old pickles.")
+        if not hasattr(module, name):
+            setattr(module, name, stand_in(home, name, kind, fields.split()))
+
+
+def stand_in(home: str, name: str, kind: type, fields: list[str]) -> type:
+    """Returns a pytree class with these fields, which is a named tuple or a `Frozen`."""
+    if kind is tuple:
+        return collections.namedtuple(name, fields, module=home)
+    members = {"__module__": home, "__annotations__": dict.fromkeys(fields, Any)}
+    return type(name, (Frozen,), members | {"__getattr__": _needs_restoring})
+
+
+def _needs_restoring(search: Any, name: str) -> NoReturn:
+    raise AttributeError(
+        f"this {type(search).__name__} has no {name!r}, as an earlier jaxga stored it: to go on "
+        "from it, use state = jaxga.restore(algo, state)"
+    )

@@ -1,17 +1,25 @@
-"""Runs a driver to its end, with the callback, the checkpoint, the progress bar and Ctrl-C."""
+"""Runs a driver to its end, with the callback, the checkpoint, the bar, the clock and Ctrl-C."""
 
+import contextlib
 import enum
 import inspect
-from collections.abc import Callable
+import math
+import numbers
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
 from typing import Any
 
 import numpy as np
 
 from jaxga._minimize.arguments.problem import Problem
 from jaxga._minimize.checkpoint.saving import Checkpoint
-from jaxga._minimize.driver import Driver, Standings
+from jaxga._minimize.driver import Driver
 from jaxga._minimize.progress import Progress
 from jaxga._minimize.result import MinimizeResult
+from jaxga._runtime.hosts import Hosts
 
 Callback = Callable[[MinimizeResult], Any]
 
@@ -21,6 +29,37 @@ class Halt(enum.Enum):
 
     CALLBACK = "The callback stopped the search."
     INTERRUPT = "The search was interrupted: this is the best point so far."
+    TIME = "The time was used; raise max_time to search further."
+
+
+class TimeIsUp(BaseException):
+    """Ends a batch of calls at the deadline. Like Ctrl-C, it passes any `except Exception`."""
+
+
+class Deadline:
+    """The moment `max_time` seconds from now, or never for None."""
+
+    def __init__(self, max_time: Any = None) -> None:
+        seconds = max_time.item() if getattr(max_time, "shape", None) == () else max_time
+        if seconds is None:
+            seconds = math.inf
+        if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real):
+            raise TypeError(f"max_time must be a number of seconds, got {max_time!r}")
+        if not float(seconds) > 0:
+            raise ValueError(f"max_time must be above 0 seconds, or None, got {max_time!r}")
+        self._end = time.monotonic() + float(seconds)
+
+    @property
+    def passed(self) -> bool:
+        return time.monotonic() >= self._end
+
+    def check(self) -> None:
+        """Raises `TimeIsUp`, which `supervise` catches, once the moment has passed."""
+        if self.passed:
+            raise TimeIsUp
+
+
+_NEVER = Deadline()
 
 
 def check_callback(callback: Any) -> None:
@@ -42,24 +81,47 @@ def supervise(
     callback: Callback | None,
     checkpoint: Checkpoint | None,
     progress: Progress,
+    deadline: Deadline = _NEVER,
 ) -> Halt | None:
-    """Searches until every trial ends, or something halts them all."""
-    unsaved = False
+    """Searches until every trial ends, or something halts them all.
+
+    Saving and reporting gather the trials from every host, so at each pause the hosts first agree
+    on what is due.
+    """
+    hosts, unsaved = Hosts(getattr(driver, "mesh", None)), False
     try:
-        for _ in driver.advance(often=callback is not None):
-            unsaved = True
-            if checkpoint is not None:
-                checkpoint.save_if_due()
-            if progress.due:
-                so_far = _so_far(problem, driver.standings())
-                progress.show(so_far.nfev, so_far.fun)
-            if callback is not None and _stops(callback, _so_far(problem, driver.standings())):
-                return Halt.CALLBACK
-    except KeyboardInterrupt:
-        if not driver.unfinished and not driver.standings().nit.any():
+        (often,) = hosts.any(callback is not None)
+        with _ctrl_c_noted(hosts.several) as presses:
+            for _ in driver.advance(often=often):
+                unsaved = True
+                save, show, late, interrupted = hosts.any(
+                    checkpoint is not None and checkpoint.due,
+                    progress.due,
+                    deadline.passed,
+                    bool(presses),
+                )
+                if save and checkpoint is not None:
+                    checkpoint.save()
+                if show or often:
+                    so_far = _so_far(driver, problem)
+                    if progress.due:
+                        progress.show(so_far.nfev, so_far.fun)
+                    if often and _stops(callback, so_far, hosts):
+                        return Halt.CALLBACK
+                if late or interrupted:
+                    return Halt.INTERRUPT if interrupted else Halt.TIME
+    except (KeyboardInterrupt, TimeIsUp) as halt:
+        interrupted = isinstance(halt, KeyboardInterrupt)
+        if interrupted and not driver.unfinished and not driver.standings().nit.any():
             raise
         unsaved = True
-        return Halt.INTERRUPT
+        return Halt.INTERRUPT if interrupted else Halt.TIME
+    except BrokenExecutor as error:
+        _add_best_point(error, _so_far(driver, problem))
+        raise
+    except BaseException:
+        unsaved &= not hosts.several  # The other hosts may not have failed, and would not join.
+        raise
     finally:
         progress.close()
         if checkpoint is not None and unsaved:
@@ -67,18 +129,53 @@ def supervise(
     return None
 
 
-def _stops(callback: Callback, so_far: MinimizeResult) -> bool:
+def _stops(callback: Callback | None, so_far: MinimizeResult, hosts: Hosts) -> bool:
     try:
-        return bool(callback(so_far))
+        stop = callback is not None and bool(callback(so_far))
     except StopIteration:
-        return True
+        stop = True
+    except Exception:
+        hosts.any(True, True)
+        raise
+    stop, failed = hosts.any(stop, False)
+    if failed:
+        raise RuntimeError("the callback raised an error on another host: see that host's output")
+    return stop
 
 
-def _so_far(problem: Problem, standings: Standings) -> MinimizeResult:
+def _so_far(driver: Driver, problem: Problem) -> MinimizeResult:
+    standings = driver.standings()
     best = standings.fitness.argmin()
+    found = [(standings.fitness[best], standings.x[best])]
+    found += [(find.fitness, find.x) for find in driver.unfinished]
+    fitness, x = min(found, key=lambda pair: pair[0])
     return MinimizeResult(
-        x=problem.layout.unflatten(standings.x[best].astype(np.float64)),
-        fun=float(problem.values(standings.fitness)[best]),
-        nfev=int(standings.nfev.sum(dtype=np.int64)),
+        x=problem.layout.unflatten(x.astype(np.float64)),
+        fun=float(problem.values(np.asarray(fitness))),
+        nfev=int(standings.nfev.sum(dtype=np.int64)) + sum(f.calls for f in driver.unfinished),
         nit=int(standings.nit.max()),
     )
+
+
+def _add_best_point(error: Any, so_far: MinimizeResult) -> None:
+    """A pool that has lost a worker cannot go on, but what the search found is still good."""
+    error.result = so_far
+    error.args = (
+        f"{error}\nThe best value in {so_far.nfev:,} calls was {so_far.fun:.6g}. To get its point, "
+        "catch this error and read error.result.x. With checkpoint=, a rerun goes on from here.",
+    )
+
+
+@contextlib.contextmanager
+def _ctrl_c_noted(wanted: bool) -> Iterator[list[Any]]:
+    """Lists the presses of Ctrl-C in place of raising them, so that hosts can stop together."""
+    presses: list[Any] = []
+    handler = signal.getsignal(signal.SIGINT)
+    if not (wanted and callable(handler) and threading.current_thread() is threading.main_thread()):
+        yield presses
+        return
+    signal.signal(signal.SIGINT, lambda *event: presses.append(event))
+    try:
+        yield presses
+    finally:
+        signal.signal(signal.SIGINT, handler)

@@ -2,15 +2,20 @@
 
 import functools
 import json
+import os
 import shutil
+import stat
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import NonlinearConstraint
 
 import jaxga
+from jaxga._minimize.checkpoint import archive
 
 VERSION_1 = Path(__file__).with_name("checkpoint-v1.npz")
 
@@ -106,24 +111,116 @@ def test_foreign_pickled_and_newer_files_are_refused_and_untouched(path):
     assert refused(path, "not a jaxga checkpoint")
     header = json.loads(arrays["header"].tobytes()) | {"format_version": 2}
     np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), "u1")})
-    assert refused(path, "upgrade jaxga")
+    assert refused(path, "format version 2.*upgrade jaxga")
+    header |= {"format_version": 1, "state_version": 2}
+    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), "u1")})
+    assert refused(path, "state version 2.*upgrade jaxga")
 
 
-def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
+def test_a_failed_write_warns_once_and_leaves_the_old_file(path, monkeypatch):
     def disk_is_full(file, **arrays):
         file.write(b"half")
         raise OSError("no space left")
 
     monkeypatch.setattr(np, "savez", disk_is_full)
-    with pytest.raises(OSError, match="no space"):
-        sweep(slope, checkpoint=path)
+    with pytest.warns(RuntimeWarning, match="no space.*search goes on") as warned:
+        result = sweep(slope, checkpoint=path)
+    assert (len(warned), result.success, result.nfev) == (1, True, 12)
     assert path.read_bytes() == VERSION_1.read_bytes()
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_write_that_fails_once_is_made_later(tmp_path):
+    path = tmp_path / "folder" / "run.npz"
+
+    def loses_its_folder(x):
+        if x[0] == 0:
+            path.parent.rmdir()
+        elif x[0] == 6 / 16:
+            path.parent.mkdir()
+        return slope(x)
+
+    with pytest.warns(RuntimeWarning, match="could not be written"):
+        sweep(loses_its_folder, checkpoint=path)
+    assert np.load(path)["trials/state/nfev"] == 12
+
+
+@pytest.mark.skipif(os.name != "posix", reason="file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o400])
+def test_the_mode_and_a_link_are_kept(path, mode):
+    path.chmod(mode)
+    (link := path.with_name("link")).symlink_to(path)
+    sweep(slope, checkpoint=link)
+    assert np.load(path)["trials/state/nfev"] == 12
+    assert stat.S_IMODE(path.stat().st_mode) == mode
+    assert link.is_symlink()
+
+
+def test_threads_that_share_a_path_never_damage_it(tmp_path):
+    path = tmp_path / "run.npz"
+
+    def write_and_read(number):
+        for _ in range(15):
+            archive.write(path, {}, {"values": np.full(5000 * number, number)})
+            values = archive.read(path.read_bytes(), path)[1]["values"]
+            assert (values == len(values) // 5000).all()
+
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(write_and_read, range(1, 5)))
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_the_draft_of_a_killed_process_is_removed(path):
+    kept = [path, path.with_name(".run.npz.notes.tmp"), path.with_name(".run.npz.2.7-a.tmp")]
+    for other in [*kept[1:], path.with_name(f".run.npz.{os.getpid() + 1}-a.tmp")]:
+        other.touch()
+    sweep(slope, checkpoint=path)
+    assert sorted(path.parent.iterdir()) == sorted(kept)
 
 
 def test_a_noisy_function_and_a_rerun_without_a_seed_resume(path):
     rng = np.random.default_rng(0)
     assert sweep(lambda x: rng.normal(), checkpoint=path, seed=None).history.fun[2] == -10 / 16
+
+
+def ring(radius):
+    return lambda x: radius**2 - x @ x
+
+
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize(
+    ("there", "here"),
+    [
+        (ring(0.1), ring(1)),
+        (ring(0.2), ring(0.1)),  # The stored best point is feasible under both.
+        (ring(3), ring(2)),  # And here under neither.
+        (NonlinearConstraint(ring(0.1), -9, 0), NonlinearConstraint(ring(0.1), -8, 0)),
+        (ring(0.1), lambda x: ring(0.1)(x) + 0.1 * (abs(x[0] - 5 / 16) < 0.01)),  # Only there.
+    ],
+)
+def test_a_file_made_under_other_constraints_is_refused(tmp_path, jit, there, here):
+    path, settings = tmp_path / "run.npz", {"f": lambda x: -x.sum(), "jit": jit}
+    first = sweep(checkpoint=path, constraints=there, max_evals=6, **settings)
+    assert first.x[0] == 5 / 16
+    assert refused(path, "a constraint gives other values", constraints=here, **settings)
+    assert sweep(checkpoint=path, constraints=there, **settings).x[0] == 11 / 16
+
+
+def test_compiled_code_is_checked_at_the_best_point_too(tmp_path):
+    path = tmp_path / "run.npz"
+    sweep(lambda x: -x.sum(), checkpoint=path, jit=True, max_evals=6)
+
+    def with_a_spike(x):
+        return -x.sum() + (abs(x[0] - 5 / 16) < 0.01)
+
+    assert refused(path, "other values", with_a_spike, jit=True)
+
+
+def test_a_noisy_constraint_resumes(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "run.npz"
+    search = functools.partial(sweep, slope, checkpoint=path, constraints=lambda x: -rng.random())
+    search(max_evals=6)
+    assert search().nfev == 12
 
 
 def test_the_file_is_written_as_the_search_goes(tmp_path):

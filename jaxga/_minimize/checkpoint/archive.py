@@ -1,7 +1,12 @@
 """The checkpoint format: a NumPy .npz archive of named arrays and a JSON header."""
 
+import contextlib
+import glob
+import io
 import json
 import os
+import stat
+import uuid
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -16,36 +21,66 @@ ADVICE = "move it away, or pass another checkpoint path"
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Replaces the file in one step, so that it is always either the old one or the new."""
     text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, **header})
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    # Each write has a draft of its own, so threads and processes may share a path.
+    draft = path.with_name(f"{_draft_stem(path)}{os.getpid()}-{uuid.uuid4().hex[:8]}.tmp")
+    old = path.stat() if path.exists() else None
+    mode = 0o666 if old is None else 0o600
     try:
-        with draft.open("wb") as file:
-            np.savez(file, allow_pickle=False, header=np.frombuffer(text.encode(), "u1"), **arrays)
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            np.savez(file, header=np.frombuffer(text.encode(), "u1"), **arrays)
             file.flush()
             os.fsync(file.fileno())
+        if old is not None:
+            _copy_access(old, draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
 
 
-def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Returns the header and the arrays. The archive's checksums reveal any damage."""
-    with path.open("rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                if archive.testzip() is not None:
-                    raise ValueError("a checksum is wrong")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as stored:
-                header = json.loads(stored["header"].tobytes())
-                if header["format"] != FORMAT:
-                    raise ValueError("it has another format")
-                if header["format_version"] <= FORMAT_VERSION:
-                    return header, {name: stored[name] for name in stored if name != "header"}
-        except Exception as error:  # Broken archives fail in many ways.
-            raise ValueError(
-                f"checkpoint {path} is damaged or is not a jaxga checkpoint: {ADVICE}"
-            ) from error
-    raise ValueError(
-        f"checkpoint {path} has format version {header['format_version']}, newer than this jaxga "
-        f"reads: upgrade jaxga, or {ADVICE}"
+def _copy_access(old: os.stat_result, draft: Path) -> None:
+    # Windows has no groups, and some file systems have no modes.
+    with contextlib.suppress(AttributeError, OSError):
+        os.chown(draft, -1, old.st_gid)
+    with contextlib.suppress(OSError):
+        draft.chmod(stat.S_IMODE(old.st_mode))
+
+
+def remove_drafts(path: Path) -> None:
+    """Removes what earlier processes left behind if they were killed while they wrote."""
+    stem = _draft_stem(path)
+    for draft in path.parent.glob(f"{glob.escape(stem)}*.tmp"):
+        process = draft.stem.removeprefix(stem).partition("-")[0]
+        if process.isdecimal() and int(process) != os.getpid():
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+
+def _draft_stem(path: Path) -> str:
+    return f".{path.name[:200]}."  # Shortened, as a file name has a limit.
+
+
+def read(content: bytes, name: object) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Returns a file's header and arrays. The archive's checksums reveal any damage."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if archive.testzip() is not None:
+                raise ValueError("a checksum is wrong")
+        with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+            header = json.loads(stored["header"].tobytes())
+            if header["format"] != FORMAT:
+                raise ValueError("it has another format")
+            if header["format_version"] <= FORMAT_VERSION:
+                return header, {key: stored[key] for key in stored if key != "header"}
+    except Exception as error:  # Broken archives fail in many ways.
+        raise ValueError(
+            f"checkpoint {name} is damaged or is not a jaxga checkpoint: {ADVICE}"
+        ) from error
+    raise newer(name, "format", header["format_version"])
+
+
+def newer(name: object, part: str, version: int) -> ValueError:
+    """The error for a file from a later release."""
+    return ValueError(
+        f"checkpoint {name} has {part} version {version}, newer than this jaxga reads: upgrade "
+        f"jaxga, or {ADVICE}"
     )

@@ -2,22 +2,29 @@
 
 import os
 import time
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxga._loop import Trial
 from jaxga._minimize.arguments import limits, precision
 from jaxga._minimize.arguments.problem import Problem
-from jaxga._minimize.checkpoint import archive
+from jaxga._minimize.checkpoint import archive, settings
+from jaxga._minimize.checkpoint.recognition import Evidence
 from jaxga._minimize.driver import Driver
-from jaxga._pytree import Frozen
+from jaxga._runtime.hosts import Hosts
+from jaxga._stored import upgrading
+from jaxga._stored.fields import Fields, MisfitError, filled, named, replaced, under
 from jaxga._version import __version__
+from jaxga.algorithms.base import Algorithm, StepKeys, next_genes
 
 _SEARCH_PER_SAVE = 20  # Saving takes at most a twentieth of the time.
 _LONGEST_WAIT = 10.0  # Seconds, unless saving is slower than that share allows.
+_ELSEWHERE = "on another host"
 
 
 def read_path(checkpoint: Any) -> Path:
@@ -36,107 +43,134 @@ def read_path(checkpoint: Any) -> Path:
     return path
 
 
+def stored_route(path: Path | None, mesh: Mesh | None = None) -> tuple[bool, np.dtype] | None:
+    """Says whether the search in a file was compiled, and its precision; None if there is none.
+
+    Give the mesh that a compiled search would use, so that its hosts all get the same answer.
+    """
+    if (content := _content(path, Hosts(mesh))) is None:
+        return None
+    options = archive.read(content, path or _ELSEWHERE)[0]["search"]
+    return options["compiled"], np.dtype(options["dtype"])
+
+
+def _content(path: Path | None, hosts: Hosts) -> bytes | None:
+    return hosts.first(path.read_bytes() if path is not None and path.exists() else None)
+
+
+def open_checkpoint(
+    path: Path | None, driver: Driver, problem: Problem, words: np.ndarray, compiled: bool
+) -> "Checkpoint | None":
+    """Returns the search's checkpoint, or None if no host was given a path."""
+    (wanted,) = Hosts(getattr(driver, "mesh", None)).any(path is not None)
+    return Checkpoint(path, driver, problem, words, compiled) if wanted else None
+
+
 class Checkpoint:
-    """The file of one search."""
+    """The file of one search. Where hosts share the search, one of them keeps it for all."""
 
     def __init__(
-        self, path: Path, driver: Driver, problem: Problem, words: np.ndarray, compiled: bool
+        self, path: Path | None, driver: Driver, problem: Problem, words: np.ndarray, compiled: bool
     ) -> None:
-        self._path, self._driver, self._words = path, driver, words
-        job = driver.job
-        self._settings = _named(job.algo, "algorithm") | _named(job.x0, "x0")
-        self._facts = {
-            "method": type(job.algo).__name__,
-            "boundary": type(job.algo.space).__name__,
-            "dtype": job.algo.space.dtype.name,
-            "trials": len(words),
-            "maximize": problem.sign < 0,
-            "compiled": compiled,
-            "constraints": len(problem.constraints),
-            **_sizes_and_options(job.algo, "algorithm"),
-        }
-        self._witness = driver.witness()
+        self._path, self._driver, self._words, self._compiled = path, driver, words, compiled
+        self._name = path or _ELSEWHERE
+        self._hosts = Hosts(getattr(driver, "mesh", None))
+        self._writes = self._hosts.is_first(path is not None)
+        self._options, self._settings = settings.describe(driver.job, problem, len(words))
+        self._evidence = Evidence(driver, problem)
         self._opened = self._due = time.monotonic()
+        self._failing = False
 
     def load(self, any_seed: bool) -> Trial | None:
         """Returns the stored trials, or None if there is no file yet."""
-        if not self._path.exists():
-            return None
-        header, arrays = archive.read(self._path)
-        stored = header.get("search", {})
-        # Settings that a later release adds are absent from older files, and are not compared.
-        for name, value in self._facts.items():
-            if stored.get(name, value) != value:
-                self._refuse(f"{name} is {stored[name]!r} there and {value!r} here")
-        settings = {name for name in arrays if name.startswith(("algorithm/", "x0"))}
-        for name in sorted(settings | self._settings.keys()):
-            if not np.array_equal(arrays.get(name), self._settings.get(name)):  # type: ignore
-                self._refuse(f"{name.removeprefix('algorithm/')} differs")
-        trials = self._trials_from(arrays)
-        if not any_seed and not np.array_equal(trials.key_words, self._words):
-            self._refuse("the seed differs")
-        if not self._driver.recognises(trials, arrays.get("witness", np.zeros(0))):
-            self._refuse("f or a constraint gives other values")
+        content = _content(self._path, self._hosts)
+        trials = None if content is None else self._checked(content, any_seed)
+        if self._path is not None:
+            archive.remove_drafts(self._path)
         return trials
 
-    def save_if_due(self) -> None:
-        if time.monotonic() >= self._due:
-            self.save()
+    @property
+    def due(self) -> bool:
+        """Whether it is time to save, by this host's clock."""
+        return self._writes and time.monotonic() >= self._due
 
     def save(self) -> None:
+        """Writes the file. Hosts that share the search must all call this together."""
         started = time.monotonic()
-        trials = _named(self._driver.snapshot(), "trials")
-        if jax.process_index() == 0:
-            header = {"jaxga": __version__, "jax": jax.__version__, "search": self._facts}
-            arrays = self._settings | trials | {"witness": self._witness}
-            archive.write(self._path, header, arrays)
+        trials = self._driver.snapshot()
+        if self._writes and self._path is not None:
+            self._write(self._path, trials)
         now = time.monotonic()
-        wait = max(
-            _SEARCH_PER_SAVE * (now - started), min((now - self._opened) / 10, _LONGEST_WAIT)
-        )
-        # Hosts take a snapshot together, so they cannot each follow their own clock.
-        self._due = now + (wait if jax.process_count() == 1 else 0)
+        usual = min((now - self._opened) / 10, _LONGEST_WAIT)
+        self._due = now + max(usual, _SEARCH_PER_SAVE * (now - started))
 
-    def _trials_from(self, arrays: dict[str, np.ndarray]) -> Trial:
-        job = self._driver.job
+    def _write(self, path: Path, trials: Trial) -> None:
+        header = {
+            "jaxga": __version__,
+            "jax": jax.__version__,
+            "state_version": upgrading.state_version(self._driver.job.algo),
+            "search": self._options | {"compiled": self._compiled},
+        }
+        arrays = self._settings | named({"trials": trials}) | self._evidence.record(trials)
+        try:
+            archive.write(path, header, arrays)
+        except (OSError, MemoryError) as error:
+            if not self._failing:
+                warnings.warn(
+                    f"checkpoint {path} could not be written ({error}): the search goes on and "
+                    "will try again, and until then any earlier file stays as it is",
+                    RuntimeWarning,
+                    stacklevel=5,
+                )
+            self._failing = True
+        else:
+            self._failing = False
+
+    def _checked(self, content: bytes, any_seed: bool) -> Trial:
+        header, arrays = archive.read(content, self._name)
+        options, algo = header.get("search", {}), self._driver.job.algo
+        version = header.get("state_version", 1)
+        if options.get("method") == type(algo).__name__ and version > upgrading.state_version(algo):
+            raise archive.newer(self._name, "state", version)
+        free = upgrading.free_settings(algo, under(arrays, "trials/state/search"))
+        if reason := settings.difference(options | arrays, self._options | self._settings, free):
+            self._refuse(reason)
+        was_compiled = options.get("compiled", False)
+        trials = self._trials_from(under(arrays, "trials"), was_compiled)
+        if not any_seed and not np.array_equal(trials.key_words, self._words):
+            self._refuse("the seed differs")
+        exact = not was_compiled and not self._compiled
+        reason = self._evidence.objection(trials, arrays, exact)
+        if self._hosts.any(reason is not None)[0]:
+            self._refuse(reason or "another host's f gives other values")
+        return trials
+
+    def _trials_from(self, fields: Fields, was_compiled: bool) -> Trial:
+        job, state = self._driver.job, under(fields, "state")
+        outdated = upgrading.is_outdated(job.algo, under(state, "search"))
         with precision.scope(job.algo.space.dtype):
-            blank = limits.trial_shapes(job)
+            fields = replaced(fields, "state", upgrading.upgraded(job.algo, state))
+            try:
+                trials = filled(limits.trial_shapes(job), fields, (len(self._words),))
+            except MisfitError as error:
+                self._refuse(str(error))
+            # The host saves between an ask and its tell, and resumes there.
+            if not self._compiled and (was_compiled or outdated):
+                trials = jax.device_get(_with_batch_asked(job.algo, trials))
+        return trials
 
-        def stored(path: Any, like: Any) -> np.ndarray:
-            name = _name("trials", path)
-            if name not in arrays or arrays[name].shape != (len(self._words), *like.shape):
-                self._refuse(f"its {name} does not fit this algorithm")
-            return arrays[name].astype(like.dtype)
-
-        return jax.tree.map_with_path(stored, blank)
-
-    def _refuse(self, reason: str) -> None:
+    def _refuse(self, reason: str) -> NoReturn:
         raise ValueError(
-            f"checkpoint {self._path} is from another problem or search ({reason}): "
+            f"checkpoint {self._name} is from another problem or search ({reason}): "
             f"{archive.ADVICE}"
         )
 
 
-def _name(root: str, path: Any) -> str:
-    return f"{root}/{jax.tree_util.keystr(path, simple=True, separator='/')}".rstrip("/")
+@jax.jit
+def _with_batch_asked(algo: Algorithm, trials: Trial) -> Trial:
+    def ask(trial: Trial) -> Trial:
+        key = StepKeys.of(trial.key_words, trial.state.nit).propose
+        genes, state = next_genes(algo, key, trial.state)
+        return trial.replace(state=state.replace(asked=genes))
 
-
-def _named(tree: Any, root: str) -> dict[str, np.ndarray]:
-    return {_name(root, path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def _sizes_and_options(node: Any, name: str) -> dict[str, Any]:
-    """The kinds and static settings in an algorithm, which its leaves do not show."""
-    if isinstance(node, tuple):
-        parts = {str(index): part for index, part in enumerate(node)}
-        found: dict[str, Any] = {}
-    elif isinstance(node, Frozen):
-        parts = {field: getattr(node, field) for field in node._leaf_fields}
-        static = {f"{name}/{field}": getattr(node, field) for field in node._static_fields}
-        found = {key: value for key, value in static.items() if isinstance(value, int | str)}
-        found[name] = type(node).__name__
-    else:
-        return {name: None} if node is None else {}
-    for field, part in parts.items():
-        found |= _sizes_and_options(part, f"{name}/{field}")
-    return found
+    return jax.lax.map(ask, trials)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxga import bias, crossover, mutation, spaces
 from jaxga.experiments._bias import figures
-from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find
+from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find, listed
 
 _SAMPLES = 100_000
 _BINS = 40
@@ -103,11 +103,11 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
     ]
     return [
         grid(
-            "Edge-to-centre ratio: 1 is unbiased",
+            "Children at the edges over children at the centre: 1 is unbiased",
             _ratio,
-            f"A star marks p < {_LEVEL}. Each cell has {cells[0].details['samples']:,} children of "
-            "uniform parents in two variables.",
-            f"The columns {', '.join(_WALLED)} are the repair rules of a plain box.",
+            "The edges are the outer 5% at both ends of a variable, and the centre its middle 10%.",
+            f"A star marks a bias found by the test below (p < {_LEVEL}). Each figure is from "
+            f"{cells[0].details['samples']:,} children in two variables.",
             "BLX has α = 0.5, SBX η = 2 and fuzzy d = 0.5. Mutations change every gene.",
         ),
         grid("p-value of the test for uniform children", _p_value),
@@ -124,14 +124,42 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
     ]
 
 
+def _findings(cells: Sequence[Cell], settings: Settings) -> list[str]:
+    findings = []
+    for kind, operators in (("crossovers", _CROSSOVERS), ("mutations", _MUTATIONS)):
+        spaces_with: dict[str, list[str]] = {}
+        for space in _SPACES:
+            if group := [c for c in cells if c.problem == space and c.method in operators]:
+                spaces_with.setdefault(_verdict(kind, group), []).append(space)
+        findings += [f"Under {listed(names)}, {text}." for text, names in spaces_with.items()]
+    return findings
+
+
+def _verdict(kind: str, cells: Sequence[Cell]) -> str:
+    biased = [cell.method for cell in cells if cell.details["p_value"] < _LEVEL]
+    passed = [cell.method for cell in cells if cell.method not in biased]
+    fewer = min(biased, passed, key=len)
+    rest = f" except {listed(fewer)}" if fewer else ""
+    return f"{'no bias' if fewer is biased else 'a bias'} is found in the {kind} measured{rest}"
+
+
 EXPERIMENT = Experiment(
     name="bias",
     summary="The bias of every crossover, mutation and repair rule on every space",
+    about=(
+        "An operator is unbiased if parents spread evenly over the box give children spread evenly "
+        "too (Yoon, Kim, Moraglio and Moon, 2011). A biased one steers the search whatever f is. "
+        "This applies each operator once to uniform parents, and tests where the children land.",
+        f"The columns {listed(_WALLED)} are a plain box, with that rule for a child that lands "
+        "outside. mirror is a box with mirrored margins. torus, quotient and extended are glued: "
+        "each variable wraps around like an angle.",
+    ),
     problems=tuple(_SPACES),
     methods=(*_CROSSOVERS, *_MUTATIONS),
     trials=lambda problem, full: 10 if full else 1,
     measure=_measure,
     tables=_tables,
+    findings=_findings,
     figures=figures.figures,
 )
 

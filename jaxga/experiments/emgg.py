@@ -1,8 +1,4 @@
-"""Figure 5 of the EMGG paper: which method solves which problem, with the curves behind it.
-
-Ono, Kita and Kobayashi, "A robust real-coded genetic algorithm using unimodal normal distribution
-crossover augmented by uniform crossover".
-"""
+"""Figure 5 of the EMGG paper (Ono et al., 1999): which method solves which problem."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,11 +9,32 @@ import numpy as np
 import jaxga
 from jaxga import problems
 from jaxga._runtime.versions import enable_x64
-from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find
+from jaxga.experiments._harness import (
+    Cell,
+    Experiment,
+    Settings,
+    Table,
+    Task,
+    contrast,
+    find,
+    listed,
+    pairs_of,
+)
 
 _METHODS = ("adaptive", "ux", "undx", "mgg")
 _DIM, _POPULATION, _TARGET = 20, 500, 1e-6
 _FAILED = "failed"
+
+_ABOUT = (
+    "Unimodal normal distribution crossover (UNDX) follows coupled variables, but does poorly on a "
+    "grid. Uniform crossover (UX) swaps whole genes, but never makes a new value. Ono, Kita and "
+    'Kobayashi (1999), "A robust real-coded genetic algorithm using unimodal normal distribution '
+    'crossover augmented by uniform crossover", extend the minimal generation gap model (MGG) to '
+    "EMGG, which learns during a run how often to use each.",
+    "The paper's Figure 5 ranks four methods: EMGG with both crossovers (adaptive), with one alone "
+    f"(ux, undx), and MGG with UNDX (mgg). The functions have {_DIM} variables, of which none "
+    "(continuous), half (mixed) or all (discrete) lie on a grid with steps of 0.2.",
+)
 
 # Each method's rank in speed, in the order of _METHODS.
 _PUBLISHED = {
@@ -74,7 +91,7 @@ def _measure(task: Task) -> Cell:
         space = jaxga.spaces.Bounded(np.full(_DIM, -half_width), half_width, step=step)
         algo = _algorithm(task.method, space)
         result = task.run(algo, f, max_evals=budget, target=_TARGET, record=record)
-    # Trials share their history's steps, and one that has ended repeats its last entry.
+    # All trials record at the same steps, and one that has ended repeats its last entry.
     nfev, slots = np.unique(result.history.nfev.max(axis=0), return_index=True)
     curves = {"best": result.history.fun, "undx_probability": result.history.recorded}
     means = {
@@ -86,26 +103,38 @@ def _measure(task: Task) -> Cell:
     return task.cell(result.nfev, result.success, published, nfev=nfev, **means)
 
 
-def _solves(cell: Cell) -> bool:
-    return 2 * cell.successes > cell.trials
-
-
 def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
     rows = []
     for cell in cells:
-        rivals = [c.mean or 0 for c in cells if c.problem == cell.problem and _solves(c)]
-        rank = 1 + sum(mean < (cell.mean or 0) for mean in rivals) if _solves(cell) else _FAILED
+        rivals = [c.mean or 0 for c in cells if c.problem == cell.problem and c.mostly_solved]
+        faster = sum(mean < (cell.mean or 0) for mean in rivals)
+        rank = str(1 + faster) if cell.mostly_solved else _FAILED
         millions = "" if cell.mean is None else f"{cell.mean / 1e6:.2f}"
-        solved = f"{cell.successes}/{cell.trials}"
-        rows.append([cell.problem, cell.method, solved, millions, str(rank), str(cell.published)])
-    matches = sum(_solves(cell) == (cell.published != _FAILED) for cell in cells)
+        names = [cell.problem, cell.method]
+        rows.append([*names, cell.solved_share, millions, rank, str(cell.published)])
     notes = [
-        f"{matches} of {len(cells)} cells match the paper on solved or failed, by majority.",
-        "Ranks are by mean evaluations, among the methods run here.",
-        "Fitted: strays are clipped; success is f ≤ 1e-6; budget 12M (mixed Rosenbrock 20M).",
+        "A method fails unless it solves most trials. Ranks are by mean evaluations, among the "
+        "methods run here.",
+        "Fitted, since the paper does not say: children are clipped to the box, success is "
+        "f ≤ 1e-6, and the budget is 12 million evaluations, or 20 million for rosenbrock-mixed.",
     ]
     header = ["problem", "method", "solved", "evaluations (M)", "rank", "published"]
-    return [Table("Figure 5: rank in speed to the optimum", header, rows, notes, labels=2)]
+    return [Table("Rank in speed to the optimum", header, rows, notes, labels=2)]
+
+
+def _findings(cells: Sequence[Cell], settings: Settings) -> list[str]:
+    scores = [
+        f"{method} {sum(cell.mostly_solved for cell in own)} of {len(own)}"
+        for method in _METHODS
+        if (own := [cell for cell in cells if cell.method == method])
+    ]
+    same = sum(cell.mostly_solved == (cell.published != _FAILED) for cell in cells)
+    both = [pair for pair in pairs_of(cells, "undx", "mgg") if any(c.mostly_solved for c in pair)]
+    return [
+        f"Problems solved in most trials: {listed(scores)}.",
+        f"On solved or failed, {same} of {len(cells)} results match the paper.",
+        *contrast("The paper says that EMGG always beats MGG. With UNDX in both, EMGG", both),
+    ]
 
 
 def _curves(cells: Sequence[Cell], detail: str, label: str) -> Any:
@@ -138,12 +167,14 @@ def _figures(cells: Sequence[Cell], settings: Settings) -> dict[str, Any]:
 
 EXPERIMENT = Experiment(
     name="emgg",
-    summary="UNDX with uniform crossover, Figure 5: self-adapting EMGG against its parts",
+    summary="EMGG (Ono et al., 1999), Figure 5: a learned mix of two crossovers against each alone",
+    about=_ABOUT,
     problems=tuple(_PUBLISHED),
     methods=_METHODS,
     trials=lambda problem, full: 5 if full else 3,
     measure=_measure,
     tables=_tables,
+    findings=_findings,
     figures=_figures,
     by_default=lambda problem, method: problem in ("rosenbrock-discrete", "rastrigin-mixed"),
 )

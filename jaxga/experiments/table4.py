@@ -1,16 +1,15 @@
-"""Table 4 of the unbiased-crossover paper: how the width of the strip matters on Schwefel."""
+"""Table 4 of the unbiased-crossover paper (Yoon et al., 2011): the width of the strip."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task
-from jaxga.experiments._unbiased import comparison
+from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, lead
+from jaxga.experiments._unbiased import comparison, wording
 from jaxga.experiments._unbiased.comparison import Published
 from jaxga.experiments._unbiased.setup import (
     BUDGET,
     FUNCTIONS,
-    POPULATION,
     evaluations_to_solve,
     paper_chc,
 )
@@ -44,27 +43,44 @@ def _row(cell: Cell) -> list[str]:
 
 
 def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
-    rows = [_row(cell) for cell in cells]
     notes = [
-        "ε is a share of the box's width; volume is the extended space's over the box's.",
-        "Fitted: a mutation that leaves the range is discarded.",
-        f"Fitted: counts leave out the first {POPULATION} evaluations, and a blend counts as one.",
-        f"A trial fails if it has not found the optimum within {BUDGET:,} calls.",
+        "Volume is that of the box with its strips, over that of the box alone.",
+        "Fitted to the paper's figures: a mutation that leaves the range is discarded.",
+        wording.FITTED_COUNTS,
         comparison.agreement_note("mean"),
-        *comparison.verdict(cells, rows),
     ]
     header = ["ε", "volume", *comparison.HEADER, "deviation"]
-    return [Table("Table 4: evaluations to find Schwefel's optimum", header, rows, notes)]
+    return [Table("Evaluations to find Schwefel's optimum", header, [*map(_row, cells)], notes)]
+
+
+def _findings(cells: Sequence[Cell], settings: Settings) -> list[str]:
+    findings, solved = [], [cell for cell in cells if cell.mostly_solved]
+    if len(solved) > 1:
+        narrow, wide = solved[0], solved[-1]
+        effect = {1: "slows", 0: "does not clearly change", -1: "speeds up"}[lead(narrow, wide)]
+        findings.append(
+            f"A wider strip {effect} the search: it takes {narrow.mean:,.0f} evaluations at "
+            f"ε = {narrow.method}, and {wide.mean:,.0f} at ε = {wide.method}."
+        )
+    verdict = comparison.verdict(cells, lambda cell: _PUBLISHED[cell.method])
+    return [*findings, *verdict, *comparison.failures(cells, BUDGET)]
 
 
 EXPERIMENT = Experiment(
     name="table4",
-    summary="Unbiased crossover, Table 4: five extension rates on Schwefel",
+    summary="Unbiased crossover (Yoon et al., 2011), Table 4: five widths of the extended strip",
+    about=(
+        wording.PAPER,
+        "Their extended method joins the bounds through a strip, ε times as wide as the box, in "
+        "which f is interpolated so that it does not jump. The paper's Table 4 asks what a wider "
+        "strip costs on Schwefel's function in 10 variables, whose optimum is near a corner.",
+    ),
     problems=("schwefel",),
     methods=tuple(_PUBLISHED),
     trials=lambda problem, full: 30,
     measure=_measure,
     tables=_tables,
+    findings=_findings,
 )
 
 if __name__ == "__main__":

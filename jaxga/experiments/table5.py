@@ -1,4 +1,4 @@
-"""Table 5 of the unbiased-crossover paper: crossover alone, mutation alone, and both."""
+"""Table 5 of the unbiased-crossover paper (Yoon et al., 2011): crossover or mutation alone."""
 
 from collections.abc import Sequence
 
@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 import jaxga
-from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task
-from jaxga.experiments._unbiased import comparison
+from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, contrast, pairs_of
+from jaxga.experiments._unbiased import comparison, wording
 from jaxga.experiments._unbiased.comparison import Published
 from jaxga.experiments._unbiased.fixed_budget import COUNTING_NOTES, best_after
 from jaxga.experiments._unbiased.setup import FUNCTIONS, paper_chc
@@ -60,7 +60,9 @@ _OPTIMA = {"f3": -30.0, **_OFFSETS}
 def _published(problem: str, method: str) -> Published | None:
     means, errors = _PUBLISHED[method]
     column = list(FUNCTIONS).index(problem)
-    return Published(means[column], errors[column], 0.005) if column < len(means) else None
+    if column >= len(means):
+        return None
+    return Published(means[column], errors[column], 0.005, _OPTIMA.get(problem, 0.0))
 
 
 def _first_parent(key: Array, parents: Array) -> Array:
@@ -92,34 +94,60 @@ def _measure(task: Task) -> Cell:
 
 
 def _row(cell: Cell) -> list[str]:
-    published, optimum = _published(cell.problem, cell.method), _OPTIMA.get(cell.problem, 0.0)
-    return [cell.problem, cell.method, *comparison.columns(cell, published, ".2f", optimum)]
+    published = _published(cell.problem, cell.method)
+    return [cell.problem, cell.method, *comparison.columns(cell, published, ".2f")]
 
 
 def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
-    rows = [_row(cell) for cell in cells]
     notes = [
-        "mutation-R is Type II mutation alone, at rate R / k. NAME-only is that crossover alone.",
-        "The optima are -30 on f3, -4189.83 on schwefel, and 0 on the rest.",
-        "Fitted: with a crossover, a mutation that leaves the range is clipped on f3, m-sphere\n"
-        "and m-rastrigin, and discarded on the rest. Mutation alone always discards.",
+        "NAME-only is that crossover with no mutation. mutation-R has no crossover: it adds normal "
+        "noise to each gene with probability R, which falls as the generations pass.",
+        "Lower is better. The optima are -30 on f3, -4189.83 on schwefel, and 0 on the rest.",
+        f"{wording.FITTED_REPAIR} With no crossover, it is always discarded.",
         *COUNTING_NOTES,
         "Our copy of the paper lacks the figure for blx-only on rastrigin.",
         comparison.agreement_note("gap to the optimum"),
-        *comparison.verdict(cells, rows),
     ]
-    title = "Table 5: best value after 50,000 evaluations (2,000 on f3)"
-    return [Table(title, ["problem", "method", *comparison.HEADER], rows, notes, labels=2)]
+    title = "Best value after 50,000 evaluations (2,000 on f3)"
+    header = ["problem", "method", *comparison.HEADER]
+    return [
+        wording.methods_table(cells),
+        wording.functions_table(cells),
+        Table(title, header, [*map(_row, cells)], notes, labels=2),
+    ]
+
+
+def _findings(cells: Sequence[Cell], settings: Settings) -> list[str]:
+    contrasts = {
+        "Against box, and with no mutation, quotient": ("quotient-only", "box-only"),
+        "Against box, and with no mutation, extended": ("extended-only", "box-only"),
+        "Against box crossover alone, adding mutation": ("box", "box-only"),
+    }
+    return [
+        *(
+            sentence
+            for subject, methods in contrasts.items()
+            for sentence in contrast(subject, pairs_of(cells, *methods), counts=False)
+        ),
+        *comparison.verdict(cells, lambda cell: _published(cell.problem, cell.method)),
+        *comparison.failures(cells),
+    ]
 
 
 EXPERIMENT = Experiment(
     name="table5",
-    summary="Unbiased crossover, Table 5: runs without crossover or without mutation",
+    summary="Unbiased crossover (Yoon et al., 2011), Table 5: crossover or mutation left out",
+    about=(
+        wording.PAPER,
+        "Mutation can hide a crossover's bias. So the paper's Table 5 runs one genetic algorithm "
+        "(CHC) with crossover alone, with mutation alone and with both, for a fixed budget.",
+    ),
     problems=tuple(FUNCTIONS),
     methods=tuple(_PUBLISHED),
     trials=lambda problem, full: 30,
     measure=_measure,
     tables=_tables,
+    findings=_findings,
     work_order=lambda problem, method: (list(_PUBLISHED).index(method), -FUNCTIONS[problem].dim),
 )
 

@@ -1,12 +1,12 @@
-"""Table 6 of the unbiased-crossover paper: crossover alone on eight CEC 2005 functions."""
+"""Table 6 of the unbiased-crossover paper (Yoon et al., 2011): eight CEC 2005 functions."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task
-from jaxga.experiments._unbiased import cec2005, comparison
+from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, contrast, pairs_of
+from jaxga.experiments._unbiased import cec2005, comparison, wording
 from jaxga.experiments._unbiased.cec2005 import DIM, FUNCTIONS
 from jaxga.experiments._unbiased.comparison import Published
 from jaxga.experiments._unbiased.fixed_budget import (
@@ -36,7 +36,9 @@ _PUBLISHED = {
 
 
 def _published(problem: str, method: str) -> Published:
-    return Published(*_PUBLISHED[problem][0][_METHODS.index(method)])
+    return Published(
+        *_PUBLISHED[problem][0][_METHODS.index(method)], optimum=FUNCTIONS[problem].bias
+    )
 
 
 def _options(flags: dict[str, Any]) -> dict[str, Any]:
@@ -57,45 +59,56 @@ def _row(cell: Cell) -> list[str]:
     return [
         cell.problem,
         cell.method,
-        *comparison.columns(cell, published, style, FUNCTIONS[cell.problem].bias),
+        *comparison.columns(cell, published, style),
         comparison.deviation(cell, published),
         *real_columns(cell, style),
     ]
 
 
 def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
-    rows = [_row(cell) for cell in cells]
-    tests = [
-        [problem, comparison.p_value(group), f"{p:.2e}"]
-        for problem, (_, p) in _PUBLISHED.items()
-        if (group := [cell for cell in cells if cell.problem == problem])
-    ]
     notes = [
-        "The functions are CEC 2005's F1 to F4, F6, F7, F9 and F11, in 30 variables.",
-        "The paper calls the matrices orthogonal; those of griewank and weierstrass are not.",
-        "Fitted: a generation also counts towards a restart if its spread of fitness is at most\n"
-        f"{_RESTART_TOLERANCE:g} of |worst|.",
+        "Lower is better. The functions are CEC 2005's F1 to F4, F6, F7, F9 and F11.",
+        "The paper calls their matrices orthogonal, but those of griewank and weierstrass are not.",
+        "Fitted to the paper's figures: CHC restarts a population that has stopped changing, and "
+        "we also count it as unchanged when its values differ by at most "
+        f"{_RESTART_TOLERANCE:g} of the worst one's size.",
         *COUNTING_NOTES,
         REAL_NOTE,
         comparison.agreement_note("gap to the optimum"),
-        *comparison.verdict(cells, rows),
     ]
-    title = f"Table 6: best value after {_EVALUATIONS:,} evaluations, without mutation"
+    title = f"Best value after {_EVALUATIONS:,} evaluations, without mutation"
     header = ["problem", "method", *comparison.HEADER, "deviation", *REAL_HEADER]
     return [
-        Table(title, header, rows, notes, labels=2),
-        Table("One-way ANOVA across the methods", ["problem", "p-value", "published"], tests),
+        wording.methods_table(cells),
+        Table(title, header, [*map(_row, cells)], notes, labels=2),
+        comparison.anova_table(cells, {problem: p for problem, (_, p) in _PUBLISHED.items()}),
+    ]
+
+
+def _findings(cells: Sequence[Cell], settings: Settings) -> list[str]:
+    return [
+        *contrast("Against box, quotient", pairs_of(cells, "quotient", "box"), counts=False),
+        *contrast("Against box, extended", pairs_of(cells, "extended", "box"), counts=False),
+        *comparison.verdict(cells, lambda cell: _published(cell.problem, cell.method)),
+        *comparison.failures(cells),
     ]
 
 
 EXPERIMENT = Experiment(
     name="table6",
-    summary="Unbiased crossover, Table 6: three crossovers on eight CEC 2005 functions",
+    summary="Unbiased crossover (Yoon et al., 2011), Table 6: eight CEC 2005 functions",
+    about=(
+        wording.PAPER,
+        "The paper's Table 6 runs one genetic algorithm (CHC) with crossover alone on eight "
+        f"functions of the CEC 2005 benchmark. They have {DIM} variables, and their optima are "
+        "shifted away from the centre.",
+    ),
     problems=tuple(FUNCTIONS),
     methods=_METHODS,
     trials=lambda problem, full: 30,
     measure=_measure,
     tables=_tables,
+    findings=_findings,
     options=_options,
 )
 

@@ -1,4 +1,4 @@
-"""Table 7 of the unbiased-crossover paper: a regression on the forest fires data."""
+"""Table 7 of the unbiased-crossover paper (Yoon et al., 2011): a regression on real data."""
 
 import argparse
 import hashlib
@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task
-from jaxga.experiments._unbiased import comparison
+from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, listed
+from jaxga.experiments._unbiased import comparison, wording
 from jaxga.experiments._unbiased.comparison import Published
 from jaxga.experiments._unbiased.csv_columns import read_columns
 from jaxga.experiments._unbiased.fixed_budget import (
@@ -35,7 +35,7 @@ _PUBLISHED = {
 }
 _PUBLISHED_P = 1.15e-72
 
-# Settings are saved, and decide what may be resumed, so they hold only a digest of the numbers.
+# The saved settings name the data by a hash, so that a run resumes only on the same numbers.
 _BY_DIGEST: dict[str, Regression] = {}
 
 
@@ -62,18 +62,22 @@ def _measure(task: Task) -> Cell:
     return best_after(task, algo, error, _EVALUATIONS, _PUBLISHED[task.method].mean)
 
 
-def _findings(cells: Sequence[Cell], least: float) -> list[str]:
-    notes = []
-    if below := [method for method, published in _PUBLISHED.items() if published.mean < least]:
-        notes.append(f"Published below the true optimum, so out of reach: {', '.join(below)}.")
+def _findings(cells: Sequence[Cell], settings: Settings) -> list[str]:
+    findings, least = [], _regression(settings).least_error()
     means = {cell.method: cell.mean for cell in cells if cell.mean is not None}
-    if len(means) == len(METHODS):
-        order = sorted(means, key=means.__getitem__)
+    if len(order := sorted(means, key=means.__getitem__)) > 1:
         same = order == sorted(means, key=_PUBLISHED.__getitem__)
-        notes.append(
-            f"Best first: {', '.join(order)}. This {'is' if same else 'is not'} the paper's order."
+        findings.append(
+            f"From best to worst, the methods are {listed(order)}. "
+            f"This {'is' if same else 'is not'} the paper's order."
         )
-    return notes
+    findings += comparison.verdict(cells, lambda cell: _PUBLISHED[cell.method])
+    if below := [method for method, published in _PUBLISHED.items() if published.mean < least]:
+        findings.append(
+            f"No method can reach the published error of {listed(below)}: with these data and "
+            f"this scaling, the least possible is {least:.4f}."
+        )
+    return findings + comparison.failures(cells)
 
 
 def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
@@ -92,27 +96,35 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
     notes = [
         f"{regression.samples} samples were read; the paper has {_PAPER_SAMPLES}.",
         f"The true optimum is by least squares, each coefficient in [{LOWER:g}, {UPPER:g}].",
-        "Fitted: columns FFMC to rain, and area, are min-max scaled. The paper gives no scaling.",
-        "Fitted: a mutation that leaves the range is clipped.",
+        "Fitted, since the paper does not say: the columns FFMC to rain, and area, are each scaled "
+        "to [0, 1], and a mutation that leaves the range is clipped.",
         *COUNTING_NOTES,
         REAL_NOTE,
-        f"One-way ANOVA: p = {comparison.p_value(cells)} (published {_PUBLISHED_P:.2e}).",
         comparison.agreement_note("mean"),
-        *comparison.verdict(cells, rows),
-        *_findings(cells, least),
     ]
-    title = f"Table 7: sum of squared errors after {_EVALUATIONS:,} evaluations"
-    return [Table(title, header, [*rows, optimum + [""] * (len(header) - len(optimum))], notes)]
+    title = f"Sum of squared errors after {_EVALUATIONS:,} evaluations"
+    return [
+        wording.methods_table(cells),
+        Table(title, header, [*rows, optimum + [""] * (len(header) - len(optimum))], notes),
+        comparison.anova_table(cells, {"forest-fires": _PUBLISHED_P}),
+    ]
 
 
 EXPERIMENT = Experiment(
     name="table7",
-    summary="Unbiased crossover, Table 7: a regression on the forest fires data",
+    summary="Unbiased crossover (Yoon et al., 2011), Table 7: a regression on forest fire data",
+    about=(
+        wording.PAPER,
+        "The paper's Table 7 has one genetic algorithm (CHC) fit the area that a forest fire burns "
+        "to eight weather readings and their products. None of the 37 coefficients may be "
+        "negative, so the best fit has many of them on a bound.",
+    ),
     problems=("forest-fires",),
     methods=METHODS,
     trials=lambda problem, full: 30,
     measure=_measure,
     tables=_tables,
+    findings=_findings,
     add_flags=_add_flags,
     options=_options,
     work_order=lambda problem, method: method != "extended",  # The longest starts first.

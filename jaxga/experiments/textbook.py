@@ -10,7 +10,7 @@ from jax import Array
 import jaxga
 from jaxga._kernels import random
 from jaxga.crossover import BLX, SBX, Crossover, Fuzzy
-from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find
+from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find, listed
 
 _GENERATIONS = 200
 _SOLVED = 1e-3
@@ -39,7 +39,7 @@ _RUNS = {
     )
 }
 
-# Beyer and Deb's equivalent settings: SBX's η, BLX's α and fuzzy recombination's d.
+# The equivalent settings of Beyer and Deb (2000): SBX's η, BLX's α and fuzzy recombination's d.
 _EQUIVALENT = {
     f"flat-eta{eta}": {"sbx": eta, "blx": alpha, "fuzzy": d}
     for eta, alpha, d in ((2, 0.662, 1.095), (3, 0.5, 0.707), (5, 0.419, 0.433), (10, 0.38, 0.226))
@@ -83,20 +83,24 @@ def _measure_run(task: Task, run: _Run) -> Cell:
 
 
 def _run_row(cell: Cell) -> list[str]:
-    size, solved = _RUNS[cell.problem].population_size, f"{cell.successes}/{cell.trials}"
+    size = _RUNS[cell.problem].population_size
     spread = np.quantile(cell.values, (0, 0.5, 1))
-    return [cell.problem, str(size), solved, *(f"{value:.1e}" for value in spread)]
+    return [cell.problem, str(size), cell.solved_share, *(f"{value:.1e}" for value in spread)]
+
+
+def _largest_gap(cells: Sequence[Cell], problem: str) -> float | None:
+    means = [cell.mean for cell in cells if cell.problem == problem and cell.mean]
+    return max(means) / min(means) - 1 if len(means) > 1 else None
 
 
 def _growth_row(cells: Sequence[Cell], problem: str) -> list[str]:
     settings = _EQUIVALENT[problem]
     group = [find(cells, problem, method) for method in settings]
-    means = [cell.mean for cell in group if cell and cell.mean]
-    eta = settings["sbx"]
+    eta, gap = settings["sbx"], _largest_gap(cells, problem)
     return [
         " / ".join(map(str, settings.values())),
         *(f"{cell.mean:.3f}" if cell else "" for cell in group),
-        f"{max(means) / min(means) - 1:.2%}" if len(means) > 1 else "",
+        "" if gap is None else f"{gap:.2%}",
         f"{0.5 + (eta + 1) / 4 * (1 / (eta + 3) + 1 / (eta - 1)):.3f}",
     ]
 
@@ -109,16 +113,30 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
         [
             "Binary tournament, SBX with η = 15, polynomial mutation with η = 20 at rate 1/n, "
             "and (μ + λ) survival.",
-            "The lecture pictures single runs, and gives no figures to compare with.",
+            "The number after a function's name is its number of variables. Every optimum is 0.",
         ],
     )
     growth = Table(
         "Growth of the variance in one generation on a flat function",
         ["η / α / d", "SBX", "BLX", "fuzzy", "largest gap", "SBX in theory"],
         [_growth_row(cells, name) for name in _EQUIVALENT if any(c.problem == name for c in cells)],
-        [f"The lecture calls each row's settings equivalent. A trial is {_MATINGS:,} matings."],
+        [f"Each figure is the children's variance over their parents', in {_MATINGS:,} matings."],
     )
-    return [table for table in (runs, growth) if table.rows]
+    return [runs, growth]
+
+
+def _findings(cells: Sequence[Cell], settings: Settings) -> list[str]:
+    findings, runs = [], [cell for cell in cells if cell.problem in _RUNS]
+    if solved := [cell.problem for cell in runs if cell.mostly_solved]:
+        findings.append(f"The GA reaches f ≤ {_SOLVED} in most trials on {listed(solved)}.")
+    if short := [f"{c.problem} ({np.median(c.values):.2g})" for c in runs if not c.mostly_solved]:
+        findings.append(f"Its median stays above {_SOLVED} on {listed(short)}.")
+    if gaps := [gap for name in _EQUIVALENT if (gap := _largest_gap(cells, name)) is not None]:
+        findings.append(
+            f"Settings that are called equivalent widen a population at rates within "
+            f"{max(gaps):.2%} of each other."
+        )
+    return findings
 
 
 def _figures(cells: Sequence[Cell], settings: Settings) -> dict[str, Any]:
@@ -152,11 +170,20 @@ def _figures(cells: Sequence[Cell], settings: Settings) -> dict[str, Any]:
 EXPERIMENT = Experiment(
     name="textbook",
     summary="The textbook GA on four functions, and equivalent SBX, BLX and fuzzy settings",
+    about=(
+        "This runs the real-coded genetic algorithm of the textbooks, which is jaxga.GA on its "
+        "defaults, on four standard functions. It follows a lecture that pictures single runs and "
+        "gives no figures to compare with.",
+        "It also tests a claim of Beyer and Deb (2000), as that lecture reports it: with matching "
+        "settings, simulated binary (SBX), blend (BLX) and fuzzy crossover widen a population "
+        "equally fast when there is no selection.",
+    ),
     problems=(*_RUNS, *_EQUIVALENT),
     methods=("ga", *_CROSSOVERS),
     trials=lambda problem, full: 30,
     measure=_measure,
     tables=_tables,
+    findings=_findings,
     figures=_figures,
     has_cell=lambda problem, method: (problem in _RUNS) == (method == "ga"),
 )

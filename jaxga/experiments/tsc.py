@@ -1,8 +1,4 @@
-"""Table 2 of the toroidal-conversion paper: how often UNDX + MGG finds the optimum.
-
-Someya and Yamamura, "Robust evolutionary algorithms with toroidal search space conversion for
-function optimization".
-"""
+"""Table 2 of the toroidal-conversion paper (Someya and Yamamura, 2002): trials solved."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,12 +10,23 @@ import numpy as np
 import jaxga
 from jaxga import problems
 from jaxga._runtime.versions import enable_x64
-from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find
+from jaxga.experiments._harness import Cell, Experiment, Settings, Table, Task, find, listed
 from jaxga.experiments._tsc.published import SUCCESSES
 from jaxga.spaces import Bounded, Mirrored, Space, Torus
 
 _METHODS = ("noext", "bem", "beme", "tsc")
 _TARGET = 1e-6
+
+_ABOUT = (
+    "Crossovers crowd the centre of a box, so they miss an optimum near its bounds. Someya and "
+    'Yamamura (2002), "Robust evolutionary algorithms with toroidal search space conversion for '
+    'function optimization", mirror the box to twice its width and join the two ends, which leaves '
+    "a torus with no centre and no bounds.",
+    "The paper's Table 2 counts how often one genetic algorithm (UNDX crossover in the minimal "
+    "generation gap model) finds the optimum as the box is shifted away from it. It compares the "
+    "plain box (noext), a box with mirrored margins (bem), the same with a first population that "
+    "covers the margins too (beme), and the torus (tsc).",
+)
 
 
 class _Function(NamedTuple):
@@ -85,18 +92,53 @@ def _tables(cells: Sequence[Cell], settings: Settings) -> list[Table]:
             ours, theirs = np.mean([(_percent(cell), cell.published) for cell in group], axis=0)
             means.append([name, str(len(group)), f"{ours:.1f}", f"{theirs:.1f}"])
     notes = [
-        "A problem is function-dimension+shift of the box. The paper ran 100 trials a cell.",
-        "Fitted, since the paper does not say: success is f ≤ 1e-6; children win ties; the budget",
-        "is 1M evaluations, 400k for Step and 1.5M for Griewangk.",
+        "rastrigin-8+4.5 is Rastrigin in 8 variables, with the box shifted by 4.5. At +0 the "
+        "optimum is central, and at the largest shift it is near a corner, like Schwefel's.",
+        "The paper ran 100 trials for each figure.",
+        "Fitted, since the paper does not say: success is f ≤ 1e-6, children win ties, and the "
+        "budget is 1,000,000 evaluations, or 400,000 for Step and 1,500,000 for Griewangk.",
     ]
     return [
-        Table(
-            "Table 2: % of trials solved (published)", ["problem", "trials", *_METHODS], rows, notes
-        ),
+        Table("% of trials solved (published)", ["problem", "trials", *_METHODS], rows, notes),
         Table(
             "Mean % solved over those cells", ["function", "cells", "measured", "published"], means
         ),
     ]
+
+
+def _differs(cell: Cell) -> bool:
+    """Whether the share solved is over three standard errors from the paper's, in 100 trials."""
+    pooled = (cell.successes + cell.published) / (cell.trials + 100)
+    error = 100 * np.sqrt(pooled * (1 - pooled) * (1 / cell.trials + 1 / 100))
+    return abs(_percent(cell) - cell.published) > 3 * error
+
+
+def _place(problem: str) -> str:
+    name, _, column = _PROBLEMS[problem]
+    if column == len(_FUNCTIONS[name].shifts) - 1:
+        return "near a corner"
+    return "part of the way out" if column else "at the centre"
+
+
+def _findings(cells: Sequence[Cell], settings: Settings) -> list[str]:
+    findings = []
+    for place in ("near a corner", "part of the way out", "at the centre"):
+        group = [cell for cell in cells if _place(cell.problem) == place]
+        methods = [method for method in _METHODS if any(cell.method == method for cell in group)]
+        # Means can be compared only over problems that every one of these methods ran.
+        group = [cell for cell in group if all(find(group, cell.problem, m) for m in methods)]
+        shares = {
+            method: np.mean([_percent(cell) for cell in own])
+            for method in methods
+            if (own := [cell for cell in group if cell.method == method])
+        }
+        if ranked := sorted(shares, key=shares.__getitem__, reverse=True):
+            scores = listed(f"{method} {shares[method]:.0f}%" for method in ranked)
+            findings.append(f"Trials solved with the optimum {place}, best first: {scores}.")
+    far = [f"{cell.problem}/{cell.method}" for cell in cells if _differs(cell)]
+    count = f"{len(cells) - len(far)} of {len(cells)} figures"
+    rest = f" Not reproduced: {listed(far)}." if far else ""
+    return [*findings, f"{count} are within three standard errors of the paper's.{rest}"]
 
 
 def _flat_samples(method: str, seed: int) -> np.ndarray:
@@ -129,12 +171,14 @@ def _trials(problem: str, full: bool) -> int:
 
 EXPERIMENT = Experiment(
     name="tsc",
-    summary="Toroidal conversion, Table 2: UNDX + MGG on a box, mirrored boxes and the torus",
+    summary="Toroidal conversion (Someya and Yamamura, 2002), Table 2: box, mirrors and torus",
+    about=_ABOUT,
     problems=tuple(_PROBLEMS),
     methods=_METHODS,
     trials=_trials,
     measure=_measure,
     tables=_tables,
+    findings=_findings,
     figures=_figures,
     by_default=lambda problem, method: problem.startswith(("schwefel", "rastrigin-8")),
 )

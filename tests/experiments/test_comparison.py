@@ -16,7 +16,7 @@ def test_the_margin_is_three_errors_and_a_share_of_the_gap():
     assert agrees(cell([116.9, 122.9]), published)
     assert not agrees(cell([117.1, 123.1]), published)
     assert not agrees(cell([76.9, 82.9]), published)
-    assert not agrees(cell([116.9, 122.9]), published, optimum=90)
+    assert not agrees(cell([116.9, 122.9]), published._replace(optimum=90))
     assert agrees(cell([0.004, 0.004]), Published(0, 0, 0.005))
     assert agrees(cell([100.0]), published) is None
 
@@ -25,8 +25,9 @@ def test_the_verdict_names_misses_and_counts_failures():
     cells = [cell([1.0, 1.0], "a"), cell([2.0, 2.0, np.inf], "b"), cell([np.inf], "c")]
     rows = [comparison.columns(one, Published(1, 0), ".1f") for one in cells]
     assert rows[2][:2] == ["0/1", "failed"]
-    assert comparison.verdict(cells, rows) == [
-        "1 of the 2 cells compared agree.",
-        "Not reproduced: p/b.",
-        "2 trials failed. Means are over the rest.",
+    assert comparison.verdict(cells, lambda cell: Published(1, 0)) == [
+        "1 of 2 means agree with the paper's. Not reproduced: p/b."
+    ]
+    assert comparison.failures(cells, 1000) == [
+        "2 of 6 trials found no optimum within 1,000 evaluations. Means are over the rest."
     ]

@@ -22,7 +22,10 @@ def test_table3_reproduces_f3_and_the_repair_rule_matters(tmp_path, capsys):
     for cell in cells.values():
         assert cell.successes == 30
         assert abs(cell.mean - cell.published) < 0.1 * cell.published + 3 * cell.stderr
-    assert "Repair rule: paper" in capsys.readouterr().out
+    out = " ".join(capsys.readouterr().out.split())
+    assert "This rule is fitted" in out
+    assert "plain one, is faster on f3" in out
+    assert (tmp_path / "table3-evaluations.png").stat().st_size > 10_000
     discarding = run(table3, tmp_path, "--problem f3 --method box --repair discard --trials 30")
     assert discarding["box"].mean > 2 * cells["box"].mean
 

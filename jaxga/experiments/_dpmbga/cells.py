@@ -41,7 +41,7 @@ _PUBLISHED = {
 
 
 def measure(task: Task) -> Cell:
-    """Counts the evaluations to reach the target, which only float64 can tell."""
+    """Counts the evaluations to reach the target, in float64, since float32 cannot resolve it."""
     name = task.problem.removesuffix("-edge")
     dim = 10 if name == "schwefel" else 20
     problem = jaxga.problems.get("star_rosenbrock" if name == "rosenbrock" else name, dim)

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.experiments._dpmbga.cells import ARCHIVE_FUNCTIONS, EDGES, FUNCTIONS, MODELS
+from jaxga.experiments._dpmbga.cells import ARCHIVE_FUNCTIONS, BUDGET, EDGES, FUNCTIONS, MODELS
 from jaxga.experiments._harness import Cell, Settings, find
+from jaxga.experiments._harness.bars import draw_costs, label_costs
 
 # A label, an Okabe-Ito colour and a line style.
 _STYLES = {
@@ -15,7 +16,7 @@ _STYLES = {
     "model3": ("model 3 (half PCA)", "#0072B2", "-"),
     "undx-mgg": ("UNDX + MGG", "#D55E00", "--"),
     "erase10": ("model 1, erased", "#009E73", "--"),
-    "bem": ("model 3, BEM", "#CC79A7", "--"),
+    "bem": ("model 3, mirrored", "#CC79A7", "--"),
 }
 _EVALUATIONS = "evaluations (millions)"
 
@@ -42,21 +43,14 @@ def _panels(count: int, width: float = 4.0) -> tuple[Any, Any]:
 
 
 def _models(cells: Sequence[Cell]) -> Any:
-    problems = [name for name in FUNCTIONS if any(find(cells, name, model) for model in MODELS)]
-    if not problems:
+    found = [cell for cell in cells if cell.problem in FUNCTIONS and cell.method in MODELS]
+    if not found:
         return None
-    figure, (axes,) = _panels(1, width=8.0)
-    for shift, model in enumerate(MODELS, -1):
-        if found := [cell for name in problems if (cell := find(cells, name, model))]:
-            label, colour, _ = _STYLES[model]
-            places = [problems.index(cell.problem) + 0.28 * shift for cell in found]
-            heights = [(cell.mean or 0) / 1e6 for cell in found]
-            bars = axes.bar(places, heights, 0.27, color=colour, label=label)
-            axes.bar_label(bars, [f"{cell.successes}/{cell.trials}" for cell in found], fontsize=8)
-    axes.set_xticks(range(len(problems)), problems)
-    axes.set(ylabel=f"mean {_EVALUATIONS}", title="Cost of a success, and trials solved")
-    axes.margins(y=0.1)
-    axes.legend()
+    figure, (axes,) = _panels(1, width=9.5)
+    styles = {model: _STYLES[model][:2] for model in MODELS}
+    draw_costs(axes, found, styles, BUDGET)
+    label_costs(figure, found, styles)
+    axes.set_title("Evaluations that DPMBGA needs to reach the optimum")
     return figure
 
 
@@ -68,7 +62,7 @@ def _curves(cells: Sequence[Cell], problems: Sequence[str], usual: str, variant:
     for axes, problem in zip(panels, problems, strict=True):
         for cell in filter(None, (find(cells, problem, method) for method in (usual, variant))):
             label, colour, line = _STYLES[cell.method]
-            label = f"{label}: {cell.successes}/{cell.trials} solved"
+            label = f"{label}: {cell.solved_share} solved"
             axes.semilogy(*_points(cell, "curve"), line, color=colour, label=label)
         axes.set(xlabel=_EVALUATIONS, ylabel="median best value")
         axes.locator_params(axis="x", nbins=5)
@@ -85,7 +79,7 @@ def _renewal(cells: Sequence[Cell]) -> Any:
     for axes, cell in zip(panels, found, strict=True):
         axes.plot(*_points(cell, "renewal"), color=_STYLES["model1"][1])
         axes.set(title=f"{cell.problem}, model 1", xlabel=_EVALUATIONS, ylim=(-0.2, 8.2))
-        axes.set_ylabel("new archive points a generation")
+        axes.set_ylabel("new archive points per generation")
     return figure
 
 

@@ -43,6 +43,22 @@ class Cell:
     def solved_values(self) -> list[float]:
         return [value for value, solved in zip(self.values, self.solved, strict=True) if solved]
 
+    @property
+    def solved_share(self) -> str:
+        return f"{self.successes}/{self.trials}"
+
+    @property
+    def mostly_solved(self) -> bool:
+        return 2 * self.successes > self.trials
+
+    def columns(self, style: str) -> list[str]:
+        """The trials solved, the mean and its standard error, in the number format `style`."""
+        return [
+            self.solved_share,
+            "failed" if self.mean is None else format(self.mean, style),
+            "" if self.stderr is None else f"± {self.stderr:{style}}",
+        ]
+
 
 @dataclasses.dataclass(frozen=True)
 class Task:
@@ -56,7 +72,7 @@ class Task:
 
     @property
     def keys(self) -> Any:
-        """One raw key a trial. They depend on the seed and the cell's name, and nothing else."""
+        """A raw key for each trial. They depend only on the seed and the cell's name."""
         name = zlib.crc32(f"{self.problem}/{self.method}".encode())
         words = np.random.SeedSequence([self.settings.seed, name]).generate_state(2 * self.trials)
         return words.reshape(self.trials, 2)
@@ -66,7 +82,7 @@ class Task:
         return jaxga.run_trials(algo, f, self.keys, on_progress=self.progress, **limits)
 
     def cell(self, values: Any, solved: Any = True, published: Any = None, **details: Any) -> Cell:
-        """Sums up one value a trial. `details` go to the JSON as they are, arrays as lists."""
+        """Makes the cell from each trial's value. `details` are stored in the JSON beside them."""
         values = np.asarray(values)
         solved = np.broadcast_to(solved, values.shape) & np.isfinite(values)
         good = values[solved].astype(float)

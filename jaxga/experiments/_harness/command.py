@@ -14,7 +14,7 @@ import jax
 
 from jaxga.experiments._harness import flags, running, storage
 from jaxga.experiments._harness.cells import Cell, Settings, Task, find
-from jaxga.experiments._harness.tables import Table
+from jaxga.experiments._harness.tables import Prose, Table
 
 _INTERRUPTED = 130
 
@@ -31,23 +31,28 @@ class Experiment:
     trials: Callable[[str, bool], int]
     # Called from several threads at once.
     measure: Callable[[Task], Cell]
-    # These two get any subset of the cells, in table order. Figures are by file name.
+    # These three get whichever cells were measured, in table order. `findings` returns sentences
+    # on what those cells show, and `figures` returns Matplotlib figures by file name.
     tables: Callable[[Sequence[Cell], Settings], Sequence[Table]]
+    findings: Callable[[Sequence[Cell], Settings], Sequence[str]] = lambda cells, settings: ()
     figures: Callable[[Sequence[Cell], Settings], dict[str, Any]] = lambda cells, settings: {}
-    # Whether a cell exists, and whether it runs with no --full, --problem or --method naming it.
+    # Paragraphs on what the experiment tests, for someone who has not read its paper.
+    about: Sequence[str] = ()
+    # Whether a cell exists, and whether it runs when no flag asks for it.
     has_cell: Callable[[str, str], bool] = lambda problem, method: True
     by_default: Callable[[str, str], bool] = lambda problem, method: True
     # Adds flags, and turns their values into `Settings.options`. It may raise ValueError.
     add_flags: Callable[[argparse.ArgumentParser], Any] = lambda parser: None
     options: Callable[[dict[str, Any]], dict[str, Any]] = dict
-    # Sorts the work, so that cells which start together need different programs.
+    # A sort key for the work. Cells that start together should need different compiled
+    # programs, or several threads would compile the same one.
     work_order: Callable[[str, str], Any] = lambda problem, method: 0
 
     def main(self) -> NoReturn:
         """Runs as a program."""
         running.use_every_core()
-        gc.freeze()  # Tracing sets off many collections, and none need visit what was imported.
-        # Threads that trace in turns all finish late. This lets the first one start to compile.
+        gc.freeze()  # Tracing triggers many garbage collections. Let them skip the imported code.
+        # Switch threads rarely, so that one finishes tracing and compiles while the next traces.
         sys.setswitchinterval(0.5)
         status = self.run(sys.argv[1:])
         if status == _INTERRUPTED:  # All is saved, so do not wait for a compile to end.
@@ -88,7 +93,7 @@ class Experiment:
         def save() -> None:
             if args.json and jax.process_index() == 0:
                 storage.save(args.json, self.name, command, settings, ordered(chosen))
-            # A run that only redraws must not put its own versions on the stored cells.
+            # If nothing new was measured, keep the file's record of the versions that measured it.
             if args.out and len(cells) > reused and jax.process_index() == 0:
                 path = args.out / f"{self.name}.json"
                 storage.save(path, self.name, command, settings, ordered(self._all_cells()))
@@ -106,9 +111,18 @@ class Experiment:
             save()
             if args.out and jax.process_index() == 0:
                 self._report(args.out, command, settings, ordered(self._all_cells()), not status)
-            for table in self.tables(ordered(chosen), settings):
-                table.show()
+            for section in self._sections(ordered(chosen), settings):
+                section.show()
         return status
+
+    def _sections(self, cells: Sequence[Cell], settings: Settings) -> list[Prose | Table]:
+        about = Prose("What this tests", self.about)
+        findings = Prose("What this run shows", self.findings(cells, settings), bulleted=True)
+        return [
+            *([about] if about.paragraphs else []),
+            *(table for table in self.tables(cells, settings) if table.rows),
+            *([findings] if findings.paragraphs else []),
+        ]
 
     def _all_cells(self) -> list[tuple[str, str]]:
         return [(p, m) for p in self.problems for m in self.methods if self.has_cell(p, m)]
@@ -122,7 +136,7 @@ class Experiment:
         ]
         if not named:
             raise ValueError("no cell pairs that --problem with that --method: drop one of them")
-        # Naming problems lifts the default's limit on them; it may still leave out side studies.
+        # A problem named with --problem runs its default cells, or all of them if it has none.
         usual = [cell for cell in named if self.by_default(*cell)]
         covered = {problem for problem, _ in usual}
         extra = [cell for cell in named if args.problem and cell[0] not in covered]
@@ -145,7 +159,7 @@ class Experiment:
         self, folder: Path, command: str, settings: Settings, cells: Sequence[Cell], draw: bool
     ) -> None:
         sections = [f"# {self.summary}\n", f"    {command}\n"]
-        sections += [table.markdown() for table in self.tables(cells, settings)]
+        sections += [section.markdown() for section in self._sections(cells, settings)]
         for name, figure in (self.figures(cells, settings) if draw else {}).items():
             figure.savefig(folder / f"{self.name}-{name}.png", dpi=110)
             sections.append(f"![{name}]({self.name}-{name}.png)\n")

@@ -1,4 +1,4 @@
-"""The figures of Table 2 in Someya and Yamamura's toroidal-conversion paper."""
+"""The figures of Table 2 in Someya and Yamamura's toroidal-conversion paper (2002)."""
 
 # Trials solved of 100: by function and dimension, then method (NoExt, BEM, BEMe, TSC), then shift.
 SUCCESSES: dict[tuple[str, int], tuple[tuple[int, ...], ...]] = {

@@ -1,7 +1,7 @@
 """Eight functions of the CEC 2005 suite in 30 variables, with data from `optproblems`.
 
-Suganthan et al., "Problem definitions and evaluation criteria for the CEC 2005 special session on
-real-parameter optimization".
+Suganthan et al. (2005), "Problem definitions and evaluation criteria for the CEC 2005 special
+session on real-parameter optimization".
 """
 
 from collections.abc import Callable
@@ -32,9 +32,9 @@ def _rosenbrock(z: Array) -> Array:
 
 
 def _weierstrass(z: Array) -> Array:
-    # As 3ᵏ is odd, cos(2π3ᵏ(z + ½)) − cos(π3ᵏ) = 2 sin²(π3ᵏz), which has period 1 in 3ᵏz. So the
-    # phase is kept small, where 3²⁰z would have no fraction left. The triple-angle formula gives
-    # two sines in three; a longer chain of it would lose digits.
+    # As 3ᵏ is odd, cos(2π3ᵏ(z + ½)) − cos(π3ᵏ) = 2 sin²(π3ᵏz), which has period 1 in 3ᵏz. So we
+    # drop the whole part as we go: computed directly, 3²⁰z would round its fraction away. Two of
+    # every three sines come from the triple-angle formula; using it more often would lose digits.
     total = jnp.zeros_like(z)
     for first in range(0, 21, 3):
         z = z - jnp.round(z)
@@ -85,7 +85,7 @@ def shift_and_matrix(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def objective(name: str) -> Objective:
-    """Returns a function of `FUNCTIONS`. Their choice is data, so that they share a program."""
+    """Returns a function of `FUNCTIONS`. An array picks it at run time, so all share a compile."""
     function = FUNCTIONS[name]
     shift, matrix = shift_and_matrix(name)
     if name == "noisy-schwefel":

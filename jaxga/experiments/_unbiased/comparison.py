@@ -1,71 +1,80 @@
 """A measured mean beside a published one, and whether the two agree."""
 
 import math
-import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from jaxga.experiments._harness import Cell, anova_p
+from jaxga.experiments._harness import Cell, Table, anova_p, listed
 
 HEADER = ("trials", "mean", "stderr", "published", "stderr", "agrees")
 
 
 class Published(NamedTuple):
-    """A mean and its standard error. `rounding` is half a unit of the mean's last digit."""
+    """A published mean and its standard error."""
 
     mean: float
     stderr: float
-    rounding: float = 0.0
+    rounding: float = 0.0  # Half a unit of the mean's last digit.
+    optimum: float = 0.0  # The least value possible.
 
 
 def agreement_note(scale: str) -> str:
-    """States the rule of `agrees`. `scale` names |published mean − optimum|."""
-    return f"Agrees: within 3 combined standard errors, plus 5% of the published {scale}."
+    """States the rule of `agrees`. `scale` says what |published mean − optimum| is called."""
+    return (
+        "A mean agrees if it differs from the published one by at most 3 combined standard errors "
+        f"plus 5% of the published {scale}."
+    )
 
 
-def agrees(cell: Cell, published: Published | None, optimum: float = 0.0) -> bool | None:
+def agrees(cell: Cell, published: Published | None) -> bool | None:
     """Applies the rule of `agreement_note`. It is None where a figure is missing."""
     if published is None or cell.mean is None or cell.stderr is None:
         return None
     noise = 3 * math.hypot(cell.stderr, published.stderr) + published.rounding
-    return abs(cell.mean - published.mean) <= noise + 0.05 * abs(published.mean - optimum)
+    return abs(cell.mean - published.mean) <= noise + 0.05 * abs(published.mean - published.optimum)
 
 
-def columns(cell: Cell, published: Published | None, style: str, optimum: float = 0.0) -> list[str]:
+def columns(cell: Cell, published: Published | None, style: str) -> list[str]:
     """The entries under `HEADER`, with numbers in the format `style`."""
     return [
-        f"{cell.successes}/{cell.trials}",
-        "failed" if cell.mean is None else format(cell.mean, style),
-        "" if cell.stderr is None else f"± {cell.stderr:{style}}",
+        *cell.columns(style),
         "n/a" if published is None else format(published.mean, style),
         "" if published is None else f"± {published.stderr:{style}}",
-        {True: "yes", False: "no", None: ""}[agrees(cell, published, optimum)],
+        {True: "yes", False: "no", None: ""}[agrees(cell, published)],
     ]
 
 
 def deviation(cell: Cell, published: Published) -> str:
-    """The measured mean's excess over the published one, as a share of the latter's size."""
+    """How far the measured mean lies above the published one, in percent."""
     return "" if cell.mean is None else f"{(cell.mean - published.mean) / abs(published.mean):+.1%}"
 
 
-def p_value(cells: Sequence[Cell]) -> str:
-    """The p-value of a one-way ANOVA across cells."""
-    p = anova_p(cells)
-    return "n/a" if p is None else f"{p:.2e}"
+def anova_table(cells: Sequence[Cell], published: Mapping[str, float]) -> Table:
+    """Tests on each problem whether the methods' means differ, beside the published p-values."""
+    rows = [
+        [problem, f"{p:.2e}", f"{theirs:.2e}"]
+        for problem, theirs in published.items()
+        if (p := anova_p([cell for cell in cells if cell.problem == problem])) is not None
+    ]
+    note = "A p-value near 0 means that the methods differ by more than chance."
+    header = ["problem", "p-value", "published"]
+    return Table("Do the methods differ? (one-way ANOVA)", header, rows, [note])
 
 
-def verdict(cells: Sequence[Cell], rows: Sequence[Sequence[str]]) -> list[str]:
-    """Counts the rows that agree, names those that do not, and counts failed trials."""
-    pairs = zip(cells, rows, strict=True)
-    missed = [f"{cell.problem}/{cell.method}" for cell, row in pairs if "no" in row]
-    agreed = sum("yes" in row for row in rows)
-    lines = []
-    if agreed or missed:
-        lines.append(f"{agreed} of the {agreed + len(missed)} cells compared agree.")
-    if missed:
-        lines.append(
-            textwrap.fill(f"Not reproduced: {', '.join(missed)}.", 96, break_on_hyphens=False)
-        )
-    if failed := sum(cell.trials - cell.successes for cell in cells):
-        lines.append(f"{failed} trials failed. Means are over the rest.")
-    return lines
+def verdict(cells: Sequence[Cell], published: Callable[[Cell], Published | None]) -> list[str]:
+    """Counts the means that agree with the paper's, and names those that do not."""
+    judged = {f"{cell.problem}/{cell.method}": agrees(cell, published(cell)) for cell in cells}
+    missed = [name for name, agreed in judged.items() if agreed is False]
+    compared = sum(agreed is not None for agreed in judged.values())
+    if not compared:
+        return ["No mean can be judged against the paper's: that takes two successful trials."]
+    rest = f" Not reproduced: {listed(missed)}." if missed else ""
+    return [f"{compared - len(missed)} of {compared} means agree with the paper's.{rest}"]
+
+
+def failures(cells: Sequence[Cell], budget: int | None = None) -> list[str]:
+    """Counts the failed trials, if there are any."""
+    failed = sum(cell.trials - cell.successes for cell in cells)
+    how = f"found no optimum within {budget:,} evaluations" if budget else "gave no value"
+    total = sum(cell.trials for cell in cells)
+    return [f"{failed} of {total} trials {how}. Means are over the rest."] if failed else []

@@ -10,17 +10,18 @@ import jaxga
 from jaxga._objective import Objective
 from jaxga.experiments._harness import Cell, Task
 from jaxga.experiments._unbiased.setup import POPULATION
+from jaxga.experiments._unbiased.wording import FITTED_COUNTS
 
 _MOST_CALLS = np.iinfo(np.int32).max
 
 COUNTING_NOTES = (
-    f"Fitted: the budget leaves out the first {POPULATION} evaluations, and a blend counts as one.",
-    "A trial's value is its best member's fitness, which on the extended space may be a blend.",
+    FITTED_COUNTS,
+    "A trial's value is its best member's fitness, which under extended may be interpolated.",
 )
 REAL_HEADER = ("real best", "calls")
 REAL_NOTE = (
-    "Real best is f at the best real point evaluated.\n"
-    "Calls are those of f per candidate: the exact blend of k genes in the strip takes 2^k."
+    "Real best is the lowest value that f really returned. Calls are those of f per candidate: "
+    "interpolating a candidate with k genes in the strip takes 2^k."
 )
 
 
@@ -50,7 +51,7 @@ def best_after(
 
 
 def _has_scored(count: np.ndarray, state: jaxga.State) -> Array:
-    return state.candidates >= jnp.asarray(count)[0]  # An array, so that budgets share a program.
+    return state.candidates >= jnp.asarray(count)[0]  # An array, so budgets share a compile.
 
 
 def real_columns(cell: Cell, style: str) -> list[str]:

@@ -1,7 +1,7 @@
 """The set-up that Tables 3 to 7 of the unbiased-crossover paper share.
 
-Yoon, Kim, Moraglio and Moon, "A theoretical and empirical study on unbiased boundary-extended
-crossover for real-valued representation".
+Yoon, Kim, Moraglio and Moon (2011), "A theoretical and empirical study on unbiased
+boundary-extended crossover for real-valued representation".
 """
 
 from functools import partial
@@ -22,6 +22,8 @@ METHODS = ("blx", "box", "quotient", "extended")
 POPULATION = 400
 BUDGET = 1_000_000
 
+_CORNER, CENTRE = "in a corner", "at the centre"
+
 
 class Function(NamedTuple):
     """A row of the paper's Table 1. A solution has every variable from `low` to `high`."""
@@ -32,29 +34,43 @@ class Function(NamedTuple):
     upper: float
     low: float
     high: float
-    on_boundary: bool
+    shape: str
+    optimum: str
+
+    @property
+    def on_boundary(self) -> bool:
+        return self.optimum == _CORNER
 
 
 def _sphere_or_rastrigin(rugged: Any, x: Array) -> Array:
     return lax.cond(jnp.asarray(rugged)[0], problems.rastrigin.terms, problems.sphere.terms, x)
 
 
-# The choice is data, so that the four 20-variable problems share their compiled programs.
+# An array picks the function at run time, so the four 20-variable problems compile only once.
 _SPHERE = jaxga.Separable(partial(_sphere_or_rastrigin, np.array([False])))
 _RASTRIGIN = jaxga.Separable(partial(_sphere_or_rastrigin, np.array([True])))
 
 FUNCTIONS = {
-    "f3": Function(problems.floor_sum, 5, -5.12, 5.11, -5.125, -5.000001, True),
-    "schwefel": Function(problems.schwefel, 10, -512, 511, 420.468746, 421.468746, False),
-    "m-sphere": Function(_SPHERE, 20, 0, 5.11, -0.005, 0.005, True),
-    "sphere": Function(_SPHERE, 20, -5.12, 5.11, -0.005, 0.005, False),
-    "m-rastrigin": Function(_RASTRIGIN, 20, 0, 5.11, -0.005, 0.005, True),
-    "rastrigin": Function(_RASTRIGIN, 20, -5.12, 5.11, -0.005, 0.005, False),
+    "f3": Function(problems.floor_sum, 5, -5.12, 5.11, -5.125, -5.000001, "a staircase", _CORNER),
+    "schwefel": Function(
+        problems.schwefel,
+        10,
+        -512,
+        511,
+        420.468746,
+        421.468746,
+        "valleys far apart",
+        "near a corner",
+    ),
+    "m-sphere": Function(_SPHERE, 20, 0, 5.11, -0.005, 0.005, "a smooth bowl", _CORNER),
+    "sphere": Function(_SPHERE, 20, -5.12, 5.11, -0.005, 0.005, "a smooth bowl", CENTRE),
+    "m-rastrigin": Function(_RASTRIGIN, 20, 0, 5.11, -0.005, 0.005, "a pitted bowl", _CORNER),
+    "rastrigin": Function(_RASTRIGIN, 20, -5.12, 5.11, -0.005, 0.005, "a pitted bowl", CENTRE),
 }
 
 
 class Confined(Mutation):
-    """A mutation whose strays are clipped or discarded, even on a glued space.
+    """A mutation whose genes are clipped or restored if they leave the range, even a glued one.
 
     The paper states no such rule, and the one that fits it depends on where the optimum lies. So
     this belongs to the experiments alone.
@@ -94,7 +110,7 @@ def paper_chc(
 
 
 class _MaybeGlued(Extended):
-    """With no seam and no strip, this is the plain box."""
+    """A space in which gluing is a run-time flag. With no glue and no strip, it is a plain box."""
 
     has_seam: Any
 
@@ -116,7 +132,7 @@ def in_one_program(algo: jaxga.CHC) -> jaxga.CHC:
 def evaluations_to_solve(task: Any, function: Function, algo: jaxga.CHC) -> tuple[Any, Any]:
     """Runs a cell. Returns each trial's count, in the paper's terms, and whether it was solved.
 
-    The paper's counts leave out the first population, and take a blended value as one evaluation.
+    The paper's counts leave out the first population, and take an interpolated value as one call.
     """
     lower, upper = algo.space.lower, algo.space.upper
     period = (upper - lower) * (1 + getattr(algo.space, "extension", 0.0))
@@ -129,5 +145,7 @@ def evaluations_to_solve(task: Any, function: Function, algo: jaxga.CHC) -> tupl
 def _best_member_solves(window: Any, state: jaxga.State) -> Array:
     upper, period, low, high = jnp.asarray(window)
     best = state.population[jnp.argmin(state.fitness)]
-    best = jnp.where(best > upper, best - period, best)  # The strip ends at the lower bound.
+    # The strip leads from the upper bound round to the lower one, so a gene at its far end counts
+    # as lying just below the lower bound.
+    best = jnp.where(best > upper, best - period, best)
     return jnp.all((best >= low) & (best <= high)) & (state.candidates > POPULATION)

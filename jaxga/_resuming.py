@@ -39,8 +39,10 @@ def one_trial_of(state: Any, x0: Any, trials: int | None = None) -> State | None
     return jax.tree.map(shape, state)
 
 
-def check_fits(job: Job, state: State, shapes: State) -> None:
+def check_fits(job: Job, state: State | None, shapes: State | None) -> None:
     """Refuses a state from another algorithm, space or kind of objective."""
+    if state is None or shapes is None:
+        return
     check_not_edited(state)
     wanted = job.state_shapes(shapes)
     if wanted.best_aux is not None and shapes.best_aux is None and _has_stepped(state):

@@ -11,6 +11,7 @@ from jaxga._kernels import random
 from jaxga._loop import Job
 from jaxga._objective import Args, Objective
 from jaxga._result import Result
+from jaxga._runtime import meshes
 from jaxga._runtime.no_gradient import without_gradient
 from jaxga.algorithms.base import Algorithm, State, as_written
 
@@ -60,23 +61,33 @@ def run(
     >>> [round(x, 2) for x in result.x.tolist()], result.message
     ([4.9, 4.9], 'The target was reached.')
     """
-    shapes = _resuming.one_trial_of(state, x0)
-    job = Job.checked(
-        algo,
-        f,
-        max_evals=max_evals,
-        args=args,
-        vectorized=vectorized,
-        has_aux=has_aux,
-        target=target,
-        stop=stop,
-        record=record,
-        x0=x0,
-        state=shapes,
-    )
-    if state is not None and shapes is not None:
+    shapes, mesh = _resuming.one_trial_of(state, x0), getattr(algo, "mesh", None)
+
+    def inputs() -> tuple[Job, Array, State | None]:
+        job = Job.checked(
+            algo,
+            f,
+            max_evals=max_evals,
+            args=meshes.fitted_to(mesh, args),
+            vectorized=vectorized,
+            has_aux=has_aux,
+            target=target,
+            stop=stop,
+            record=record,
+            x0=x0,
+            state=shapes,
+        )
         _resuming.check_fits(job, state, shapes)
-    result = _run(job, random.key_words(key), state)
+        words = random.key_words(key if mesh is None else meshes.unplaced(key))
+        return meshes.fitted_to(mesh, (job, words, state))
+
+    if mesh is not None and meshes.in_users_mesh() and (own := meshes.built_outside_mesh(inputs)):
+        with meshes.outside_any_mesh():  # Islands are split best over their own mesh.
+            result = _run(*own)
+    else:
+        own = inputs()
+        with meshes.inside_mesh_of(own):
+            result = _run(*own)
     return result.replace(x=as_written(algo.space, result.x))
 
 

@@ -26,7 +26,8 @@ from jaxga._kernels.xla import put_rows, take_rows
 from jaxga._loop import Job, Trial
 from jaxga._objective import Args, Objective
 from jaxga._result import Result, Status
-from jaxga._runtime import compiling, devices
+from jaxga._run import run
+from jaxga._runtime import compiling, devices, meshes
 from jaxga._runtime.compiling import Effort
 from jaxga.algorithms.base import Algorithm, State, as_written
 
@@ -83,29 +84,49 @@ def run_trials(
         raise TypeError(
             "run_trials cannot be traced: inside jit or vmap, use jax.vmap of jaxga.run"
         )
-    words, mesh = trial_words(keys), devices.flat_mesh(mesh)
-    shapes = _resuming.one_trial_of(state, x0, len(words))
-    job = Job.checked(
-        algo,
-        f,
-        max_evals=max_evals,
-        args=args,
-        vectorized=vectorized,
-        has_aux=has_aux,
-        target=target,
-        stop=stop,
-        record=record,
-        x0=x0,
-        state=shapes,
-    )
-    if state is not None and shapes is not None:
-        _resuming.check_fits(job, state, shapes)
     if getattr(algo, "mesh", None) is not None:
         raise ValueError(
             "run_trials shards trials, so the islands cannot be sharded too: pass the mesh to "
             "run_trials and not to the algorithm, or use jax.vmap of jaxga.run"
         )
-    size = piece_size(job, mesh, len(words), max_memory, shapes)
+    settings: dict[str, Any] = {
+        "max_evals": max_evals,
+        "args": args,
+        "vectorized": vectorized,
+        "has_aux": has_aux,
+        "target": target,
+        "stop": stop,
+        "record": record,
+        "x0": x0,
+    }
+    with meshes.outside_any_mesh():
+        words, state = trial_words(meshes.unplaced(keys)), meshes.unplaced(state)
+    mesh, shapes = devices.flat_mesh(mesh), _resuming.one_trial_of(state, x0, len(words))
+    job = meshes.built_outside_mesh(
+        lambda: Job.checked(algo, f, state=shapes, **meshes.unplaced(settings))
+    )
+    if job is None:  # f's own data is spread over the devices, so the trials cannot be.
+        result = jax.vmap(lambda key, own: run(algo, f, key, state=own, **settings))(words, state)
+        result = devices.to_host(result if keep_state else result.replace(state=None))
+        if on_progress is not None:
+            on_progress(len(words))
+    else:
+        with meshes.outside_any_mesh():
+            _resuming.check_fits(job, state, shapes)
+            size = piece_size(job, mesh, len(words), max_memory, shapes)
+            result = _in_pieces(job, words, state, mesh, size, keep_state, on_progress)
+    return result.replace(x=as_written(algo.space, result.x))
+
+
+def _in_pieces(
+    job: Job,
+    words: np.ndarray,
+    state: State | None,
+    mesh: Mesh,
+    size: int,
+    keep_state: bool,
+    on_progress: Callable[[int], object] | None,
+) -> Result:
     results = []
     for start in range(0, len(words), size):
         piece, states = jax.tree.map(itemgetter(slice(start, start + size)), (words, state))
@@ -114,12 +135,7 @@ def run_trials(
             if on_progress is not None:
                 on_progress(start + len(piece) - running)
         results.append(trial_results(job, trials, len(piece), keep_state))
-    result = jax.tree.map(_joined, *results)
-    return result.replace(x=as_written(algo.space, result.x))
-
-
-def _joined(*pieces: Any) -> Any:
-    return (np if isinstance(pieces[0], np.ndarray) else jnp).concatenate(pieces)
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *results)
 
 
 def trial_words(keys: Any) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxga._kernels import random
 from jaxga._layout import in_key_order
 from jaxga._objective import Args, Objective, Scores
 from jaxga._pytree import Frozen, brief
+from jaxga._runtime import meshes
 from jaxga._runtime.objective import trace_objective
 from jaxga.algorithms import subclassing
 from jaxga.algorithms.starting import checked_x0, with_starting_points
@@ -233,7 +234,10 @@ class Algorithm(Frozen):
         `fitness`, with its `aux` if `has_aux` is set.
         """
         check_not_edited(state)
-        state, info = _step(self, key, state, traced_for(self, f, args, vectorized, has_aux))
+        f = traced_for(self, f, args, vectorized, has_aux)
+        inputs = meshes.fitted_to(getattr(self, "mesh", None), (key, state, f))
+        with meshes.inside_mesh_of(inputs):
+            state, info = _step(self, *inputs)
         x = as_written(self.space, info.x)
         return state, info._replace(x=x) if has_aux else Info(x, info.fitness)
 

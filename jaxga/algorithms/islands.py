@@ -15,7 +15,7 @@ from jaxga._kernels import random
 from jaxga._kernels.xla import when
 from jaxga._objective import BatchObjective, Objective, Scores, shares_key
 from jaxga._pytree import Frozen, leaf_fields
-from jaxga._runtime import devices
+from jaxga._runtime import devices, meshes
 from jaxga.algorithms.base import Algorithm, InfoWithAux, State, StepKeys, counted
 from jaxga.algorithms.migration import Island, Migrants, around_ring, emigrants, settle
 
@@ -214,8 +214,8 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
         def joined(*leaves: Array) -> Array:
             return jnp.concatenate([x[:n] for x, n in zip(leaves, self.counts, strict=True)])
 
-        everyone = jax.tree.map(joined, *devices.replicated(leaving, self.mesh))
-        arriving = devices.replicated(around_ring(ring_key, everyone), self.mesh)
+        everyone = jax.tree.map(joined, *meshes.replicated(leaving, self.mesh))
+        arriving = meshes.replicated(around_ring(ring_key, everyone), self.mesh)
         parts = (jnp.split(leaf, np.cumsum(self.counts)[:-1]) for leaf in arriving)
         return [Migrants(*part) for part in zip(*parts, strict=True)]
 
@@ -228,7 +228,7 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
 
         numbers = np.split(np.arange(sum(self.counts), dtype=np.int32), np.cumsum(self.counts)[:-1])
         return tuple(
-            devices.map_rows(on_island, self.mesh, (self.space, shared), *rows)
+            meshes.map_rows(on_island, self.mesh, (self.space, shared), *rows)
             for rows in zip(self.groups, numbers, *stacked, strict=True)
         )
 

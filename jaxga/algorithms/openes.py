@@ -1,5 +1,6 @@
 """`OpenES`: gradient descent on a gradient that is estimated from pairs of samples."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxga import _checks
 from jaxga._kernels import random
@@ -66,7 +68,8 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
         batch_size: The points in every ask; an even number.
         sigma: The standard deviation in the units of x, or a function from the step number to it,
             such as an optax schedule.
-        optimizer: Any optax optimiser that does not call f itself, as a line search would.
+        optimizer: Any optax optimiser that does not call f itself, as a line search would. It
+            sees x's own pytree, so masks work. Make it once: each new one is compiled anew.
 
     >>> import jax, jaxga, optax
     >>> space = jaxga.spaces.Bounded([-2] * 100, [2] * 100)
@@ -123,7 +126,9 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
         z = random.normal(key, (self.batch // 2, space.dim), space.dtype)
         return confine(space, mirrored(search.mean, self._deviation(search), z, self.batch)), search
 
-    def update(self, key: Array, search: OpenESSearch, genes: Array, fitness: Array) -> Any:
+    def update(
+        self, key: Array, search: OpenESSearch, genes: Array, fitness: Array
+    ) -> OpenESSearch:
         space, mean = self.space, search.mean
         # The steps are read back from the genes, so they are right for clipped samples too.
         steps = space.nearest(genes, mean[None]) - mean[None]
@@ -147,10 +152,12 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
             new = new.replace(opening=opening)
         return new.replace(fitness=fitness)
 
-    def _first_search(self, mean: Array, unit: Array | None, opening: Opening | None) -> Any:
+    def _first_search(
+        self, mean: Array, unit: Array | None, opening: Opening | None
+    ) -> OpenESSearch:
         return OpenESSearch(
             mean=mean,
-            optimizer=self._transformation().init(mean),
+            optimizer=self._transformation().init(self._optimizer_view(mean)),
             fitness=jnp.full(self.batch, jnp.inf, mean.dtype),
             step=jnp.zeros((), np.int32),
             unit=unit,
@@ -182,14 +189,31 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
         chosen = optax.scale_by_adam() if self.optimizer is None else self.optimizer
         return optax.with_extra_args_support(chosen)
 
+    def _optimizer_view(self, vector: Array) -> Any:
+        """A user's optimiser sees x's pytree, so that masks and rules for each layer work."""
+        layout = self.space.layout
+        if self.optimizer is None or layout is None:
+            return vector
+        # Small moves would be rounded away in a leaf's own dtype, such as bfloat16.
+        return dataclasses.replace(layout, dtypes=(None,) * len(layout.dtypes)).unflatten(vector)
+
     def _optimize(self, gradient: Array, search: OpenESSearch, fitness: Array) -> tuple[Array, Any]:
         """Returns the optimiser's move and its next state."""
-        # optax mixes integer counts with floats, which JAX's strict promotion would refuse.
-        with jax.numpy_dtype_promotion("standard"):
-            move, state = self._transformation().update(
-                gradient, search.optimizer, search.mean, value=fitness.mean()
-            )
-        return move.astype(gradient.dtype), state
+        gradients, mean = self._optimizer_view(gradient), self._optimizer_view(search.mean)
+        try:
+            # optax mixes integer counts with floats, which JAX's strict promotion would refuse.
+            with jax.numpy_dtype_promotion("standard"):
+                moves, state = self._transformation().update(
+                    gradients, search.optimizer, mean, value=fitness.mean()
+                )
+        except TypeError as error:
+            if "value_fn" not in str(error):
+                raise
+            raise TypeError(
+                "this optimizer's line search must call f itself, which OpenES cannot count or "
+                "keep in bounds: switch it off, as in optax.lbfgs(0.1, linesearch=None)"
+            ) from error
+        return ravel_pytree(moves)[0].astype(gradient.dtype), state
 
 
 def _centred_ranks(fitness: Array) -> Array:

@@ -65,8 +65,8 @@ class ES(Algorithm, static=("batch", "diagonal")):
             variable's width. From an `x0` of more than 50 variables, such as a network's weights,
             it is 0.25 / ∛n, times the mean size of x0's entries if that exceeds 1.
         covariance: "full" learns how the variables interact, at O(n²) time a point and O(n²)
-            memory. "diagonal" learns a scale for each, at O(n). "auto" is "full" up to 200
-            variables.
+            memory. "diagonal" learns a scale for each, at O(n), from pairs of samples z and −z.
+            "auto" is "full" up to 200 variables.
 
     >>> import jax, jaxga
     >>> algo = jaxga.ES(jaxga.spaces.Bounded([-5] * 8, [5] * 8))
@@ -110,7 +110,7 @@ class ES(Algorithm, static=("batch", "diagonal")):
         return self._first_search(self.begin(x0, deviation), Opening.of(len(points), space.dtype))
 
     def mean_genes(self, search: ESSearch) -> Array:
-        earlier = (search.kept_level < search.level)[..., None]
+        earlier = search.kept_level < search.level
         return walls.fold(self.space, jnp.where(earlier, search.kept_mean, search.gaussian.mean))
 
     def propose(self, key: Array, search: ESSearch) -> tuple[Array, ESSearch]:

@@ -131,7 +131,9 @@ def _learn_diagonal(
 
     drift = state.drift + matmul(per_draw(raised, -1), z)
     scales = matmul(per_draw(raised - lowered, 1), z * z)
-    stretch = state.stretch + rates.axes * (scales - scales.mean())
+    # The overall size is mostly the path's business, so it is learnt here at the slower rate.
+    overall = scales.mean()
+    stretch = state.stretch + rates.axes * (scales - overall) + rates.rank_mu * overall / 2
     path = (1 - rates.forget) * state.path + rates.gain * drift
     return _Lesson(drift, stretch, path, state.factor * drift, state.factor * jnp.exp(stretch / 2))
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga import _checks
-from jaxga._kernels.xla import take_rows
+from jaxga._kernels.xla import lowest, take_rows
 from jaxga.spaces import Space
 
 # From `x0`, a search of more variables than this is taken to refine it, as in training a network.
@@ -34,7 +34,9 @@ def weight_scale(space: Space, x0: Array) -> Array:
     with x0's entries if they are larger than weights are, and shrinks with a box narrower than 1.
     """
     size = jnp.maximum(jnp.mean(jnp.abs(x0)), 1)
-    return jnp.minimum(size, space.width) / space.dim ** (1 / 3)
+    scale = jnp.minimum(size, space.width) / space.dim ** (1 / 3)
+    # On a grid, much smaller steps would all round back to x0.
+    return scale if space.grid is None else jnp.maximum(scale, space.grid.step)
 
 
 class Opening(NamedTuple):
@@ -59,7 +61,10 @@ class Opening(NamedTuple):
 
     def after(self, genes: Array, fitness: Array) -> tuple["Opening", Array, Array]:
         """Returns the next state, whether this batch had the best row so far, and that row."""
-        values = jnp.where(self.given(len(fitness)), fitness, jnp.inf)
-        lowest, winner = values.min(), take_rows(genes, lax.argmin(values, 0, np.int32))
+        least, row = lowest(jnp.where(self.given(len(fitness)), fitness, jnp.inf))
         waiting = jnp.maximum(self.waiting - len(fitness), 0)
-        return Opening(waiting, jnp.minimum(lowest, self.best)), lowest < self.best, winner
+        return (
+            Opening(waiting, jnp.minimum(least, self.best)),
+            least < self.best,
+            take_rows(genes, row),
+        )

@@ -1,6 +1,5 @@
 """Moving arrays between the host and a mesh of devices, which may span several hosts."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-_ASSUMED_MEMORY = 8e9  # Where the platform does not say.
+from jaxga._runtime import resources
 
 
 def flat_mesh(mesh: Mesh | None) -> Mesh:
@@ -69,11 +68,8 @@ def memory_bytes(mesh: Mesh) -> float:
 
 
 def _local_memory_bytes(mesh: Mesh) -> float:
-    """CPU devices share their host's."""
-    if limit := (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    try:
-        total: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        total = _ASSUMED_MEMORY
-    return total / len(mesh.local_devices)
+    """What the user chose, or what the device reports. CPU devices share their host's memory."""
+    reported = (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
+    return (
+        resources.chosen_memory() or reported or resources.host_memory() / len(mesh.local_devices)
+    )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxga._stored.fields import Fields, named, replaced, under
@@ -45,7 +46,7 @@ def upgraded(algo: Algorithm, state: Fields) -> Fields:
     state.setdefault("mean", state["best_x"])  # In case the algorithm has gained a centre.
     shape = (algo.batch_size, algo.space.dim)
     if state["asked"].shape[-2:] != shape:
-        nothing_asked = answered(np.broadcast_to(algo.space.lower, shape))
+        nothing_asked = answered(jnp.broadcast_to(algo.space.lower, shape))
         state["asked"] = np.broadcast_to(nothing_asked, state["nit"].shape + shape)
     return state
 

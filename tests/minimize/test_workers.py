@@ -1,0 +1,212 @@
+"""`workers=n`: the same search as in one process, and no process left behind."""
+
+import contextlib
+import functools
+import importlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxga
+from jaxga._minimize.host import module_state
+from jaxga._minimize.host.workers import mapper
+
+MODEL = """
+import dataclasses, os, tempfile, threading
+import numpy as np
+from . import config
+
+CENTRE = 0
+OPTIONS = {"weight": 0}
+DATA = np.random.normal(size=2)  # Other numbers in every process.
+LOCK = threading.Lock()
+HANDLES = {"lock": threading.Lock(), "gain": 0}
+MISSING = object()
+CONNECTION = None
+SCRATCH = {"folder": os.path.join(tempfile.gettempdir(), str(os.getpid()))}
+
+class Simulator:
+    shift = 0
+
+    def __init__(self):
+        self.lock, self.gain = threading.Lock(), 0
+        self.folder = os.path.join(tempfile.gettempdir(), str(os.getpid()))
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    level: int = 0
+
+SIMULATOR, SETTINGS = Simulator(), Settings()
+
+def adding(amount):
+    return lambda x: x + amount
+
+helper = adding(0)
+
+def parts(x, default=MISSING):
+    from . import lazy
+
+    assert default is MISSING
+    assert SIMULATOR.folder == SCRATCH["folder"] and SIMULATOR.folder.endswith(str(os.getpid()))
+    return [
+        CENTRE, OPTIONS["weight"], Simulator.shift, SIMULATOR.gain, SETTINGS.level, helper(0),
+        config.SCALE, lazy.OFFSET, globals().get("ADDED"), *DATA,
+    ]
+
+def loss(x):
+    return float(np.sum((x - CENTRE) ** 2))
+"""
+
+search = functools.partial(
+    jaxga.minimize,
+    bounds=[(-5, 5)] * 2,
+    method=functools.partial(jaxga.MGG, population_size=20, children=10),
+    seed=0,
+    max_evals=200,
+    jit=False,
+)
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch):
+    (package := tmp_path / "study").mkdir()
+    for name, text in {"model": MODEL, "config": "SCALE = 0", "lazy": "OFFSET = 0"}.items():
+        (package / f"{name}.py").write_text(text)
+    monkeypatch.syspath_prepend(tmp_path)
+    yield importlib.import_module("study.model")
+    for name in [name for name in sys.modules if name.partition(".")[0] == "study"]:
+        del sys.modules[name]
+
+
+def test_workers_see_what_was_set_in_modules(model):
+    model.CENTRE, model.OPTIONS["weight"], model.Simulator.shift, model.SIMULATOR.gain = 3, 1, 2, 4
+    model.SETTINGS, model.helper, model.config.SCALE = model.Settings(5), model.adding(6), 7
+    importlib.import_module("study.lazy").OFFSET, model.ADDED = 8, 9
+    with mapper(2) as each:
+        seen = list(each(model.parts, range(8)))
+    assert seen == [[3, 1, 2, 4, 5, 6, 7, 8, 9, *model.DATA]] * 8
+
+
+def test_a_search_in_workers_is_the_search_without(model):
+    model.CENTRE = 3
+    alone, shared = search(model.loss), search(model.loss, workers=2)
+    assert (shared.fun, shared.nfev) == (alone.fun, alone.nfev)
+    assert np.abs(shared.x - 3).max() < 1
+
+
+def test_a_change_that_cannot_be_sent_is_named(model):
+    modules = module_state.pickled(model.loss)[1]
+    surveys = [module_state.survey(modules)] * 2
+    model.CONNECTION = threading.Lock()  # f may well make this one for itself.
+    with pytest.warns(RuntimeWarning, match=r"cannot get study\.model\.CONNECTION"):
+        module_state.changes(modules, surveys)
+    model.CONNECTION, model.HANDLES["gain"] = None, 1
+    with pytest.raises(TypeError, match=r"cannot get study\.model\.HANDLES.*leave workers out"):
+        module_state.changes(modules, surveys)
+
+
+def test_a_function_that_cannot_be_sent_is_refused():
+    lock = threading.Lock()
+    with pytest.raises(Exception, match=r"cannot be pickled.*lock.*thread pool"):
+        search(lambda x: lock.locked(), workers=2)
+
+
+def test_exceptions_arrive_unchanged_from_workers_that_compute_as_the_parent_but_on_the_cpu():
+    class DivergedError(ArithmeticError):
+        def __init__(self, step, size):
+            super().__init__(f"diverged at step {step}")
+            self.size, self.lock = size, threading.Lock()
+
+    class RewordingError(Exception):
+        def __init__(self, code):
+            super().__init__(f"code {code}")
+
+    def errors():
+        missing = FileNotFoundError(2, "No such file", "mesh.dat")
+        return [KeyError("k"), DivergedError(3, 0.5), RewordingError(7), missing, SystemExit(4)]
+
+    def f(item):
+        if item == "modes":
+            return (
+                jax.config.jax_platforms,
+                jax.config.jax_numpy_rank_promotion,
+                np.geterr()["over"],
+            )
+        if item == "stop":
+            raise StopIteration("empty")
+        if item is not None:
+            raise errors()[item]
+
+    def use(each):
+        with jax.numpy_rank_promotion("warn"), np.errstate(over="raise"):
+            assert list(each(f, ["modes"])) == [("cpu", "warn", "raise")]
+        for index, error in enumerate(errors()):
+            values = []
+            with pytest.raises(type(error)) as raised:
+                values.extend(each(f, [None, index, 0, None]))
+            assert (raised.type, str(raised.value), values) == (type(error), str(error), [None])
+            assert getattr(raised.value, "size", None) == getattr(error, "size", None)
+            assert ", in f\n" in str(raised.value.__cause__)
+        list(each(f, ["stop"]))
+
+    with pytest.raises(StopIteration, match="empty"), mapper(2) as each:
+        use(each)
+
+
+def test_a_dying_worker_loses_no_best_point(tmp_path):
+    def fragile(x):
+        if np.sum(x**2) < 0.05:
+            os._exit(3)
+        return np.sum(x**2)
+
+    def sturdy(x):
+        return np.sum(x**2)
+
+    path = tmp_path / "run.npz"
+    with pytest.raises(BrokenProcessPool, match=r"(?s)exit code 3.*error\.result\.x") as raised:
+        search(fragile, workers=2, max_evals=1000, checkpoint=path)
+    best = raised.value.result
+    assert 0.05 <= best.fun == sturdy(best.x) < 2
+    assert search(sturdy, checkpoint=path, max_evals=1000).fun == search(sturdy, max_evals=1000).fun
+
+
+PARENT = """
+import socket, subprocess, sys, time
+from jaxga._minimize.host.workers import mapper
+
+def simulate(port):
+    link = socket.create_connection(("127.0.0.1", port))
+    subprocess.run(["sleep", "120"], stdout=link)
+
+with mapper(2) as each:
+    list(each(simulate, [int(sys.argv[1])] * 2))
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="signals")
+def test_no_worker_or_child_of_one_outlives_the_parent():
+    """Each worker and its child hold a connection, which closes only when both have ended."""
+    root = Path(jaxga.__file__).parents[1]
+    with contextlib.ExitStack() as stack:
+        server = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        server.settimeout(120)
+        port = str(server.getsockname()[1])
+        parent = subprocess.Popen([sys.executable, "-c", PARENT, port], cwd=root)
+        stack.callback(parent.kill)
+        links = [stack.enter_context(server.accept()[0]) for _ in range(2)]
+        time.sleep(0.3)  # For the children to start.
+        parent.terminate()
+        assert parent.wait(60) == -signal.SIGTERM
+        for link in links:
+            link.settimeout(60)
+            assert link.recv(1) == b""

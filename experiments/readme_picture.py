@@ -16,8 +16,8 @@ from jaxga.spaces import Bounded, Quotient
 MATINGS = 4_000_000
 BINS = 40
 SPACES = {
-    "Plain box: the walls are starved": Bounded([0, 0], [1, 1]),
-    "Quotient space: no place is favoured": Quotient([0, 0], [1, 1]),
+    "Plain box: few children near the bounds": Bounded([0, 0], [1, 1]),
+    "Opposite bounds glued: even cover": Quotient([0, 0], [1, 1]),
 }
 
 

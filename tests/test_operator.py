@@ -66,6 +66,17 @@ def test_a_missing_method_or_a_wrong_signature_is_named_at_once(role, method):
         jaxga.GA(SPACE, **{role: lambda x: x})
 
 
+def test_a_traced_number_of_parents_is_named():
+    class Last(crossover.Crossover):
+        n_parents: int
+
+        def __call__(self, key, parents):
+            return parents[-1]
+
+    with pytest.raises(TypeError, match="declare it static"):
+        step(crossover=Last(n_parents=3))
+
+
 def test_an_operator_of_another_kind_is_refused():
     with pytest.raises(TypeError, match=r"\(key, genes, context\).*takes \(key, parents\)"):
         jaxga.GA(SPACE, mutation=crossover.BLX())

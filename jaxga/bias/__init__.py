@@ -1,7 +1,7 @@
-"""Measures where an operator or an optimiser puts its samples when f gives it no reason to choose.
+"""Measures where an operator or an optimiser puts its samples when f favours no place.
 
-An operator is unbiased if uniform parents give uniform children (Yoon, Kim, Moraglio and Moon, "A
-theoretical and empirical study on unbiased boundary-extended crossover for real-valued
+An operator is unbiased if uniform parents give uniform children (Yoon, Kim, Moraglio and Moon,
+2011, "A theoretical and empirical study on unbiased boundary-extended crossover for real-valued
 representation"). `jaxga.plots.density` draws a `Report`.
 """
 

@@ -32,7 +32,7 @@ def of_crossover(
 
     Args:
         crossover: One of ours, or a plain function.
-        space: Samples the parents, picks their images and repairs the child.
+        space: Where the parents are drawn. It also brings a stray child back into range.
         samples: The number of matings.
         bins: The number of equal bins along each variable.
         seed: The same seed gives the same report.
@@ -66,7 +66,7 @@ def of_mutation(
     Args:
         mutation: One of ours, a plain function, or a sequence to apply in order. Its `parent_gap`
             is the gap to another uniform point.
-        generation: The generation that its schedule sees.
+        generation: The generation number, for a mutation whose rate or size changes over a run.
         space, samples, bins, seed: As for `of_crossover`.
 
     >>> import jaxga
@@ -96,7 +96,7 @@ def _measure(
     size = math.ceil(samples / pieces)
     starts = range(0, samples, size)
     for start, keys in zip(starts, seed_words(seed, len(starts), 2), strict=True):
-        # Three small programs, of which the first and the last serve every operator.
+        # Sampling and decoding are compiled apart from the operator, so all operators share them.
         genes = apply(keys[1], _uniform_parents(space, keys[0], parents, size))
         points, in_strip = map(np.asarray, landings(space, genes))
         used = min(size, samples - start)

@@ -33,15 +33,15 @@ def of_optimizer(
 ) -> Report:
     """Measures every point that independent runs ask for, their first populations included.
 
-    The test takes only the runs to be independent, so more runs give more power than longer ones.
+    Only whole runs count as independent evidence, so more runs find more than longer ones do.
 
     Args:
         optimizer: One of our algorithms, or a function `(f, seed)` that runs any other optimiser
-            once: its ask and tell loop, say. That f takes a point or rows of points, outside
-            `jit`, and ends the run at `max_evals`.
+            once on that f. It takes a point or rows of points, must be called outside `jit`,
+            and ends the run at `max_evals`.
         space: The box that a function `(f, seed)` searches. An algorithm brings its own.
         landscape: "random" gives every candidate an independent uniform value. "flat" gives 0,
-            which leaves selection to the rule for ties.
+            so that only the optimiser's rule for ties selects.
         runs: At least 20.
         max_evals: The most candidates in a run.
         bins, seed: As for `of_crossover`.
@@ -88,7 +88,7 @@ def _genes_asked(algo: Algorithm, key: Array, flat: Array, steps: int) -> Array:
 
 
 class _Spent(BaseException):
-    """Ends a run. It is no `Exception`, so an optimiser that survives errors lets it through."""
+    """Ends a run. It is not an `Exception`, so an optimiser that catches those cannot stop it."""
 
 
 def _points_asked(

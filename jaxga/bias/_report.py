@@ -11,8 +11,8 @@ _LEVEL = 0.001
 class Report:
     """Where samples landed along each variable, from its lower bound (0) to its upper bound (1).
 
-    Pinned variables are left out. A grid's values are spread over the intervals that round to
-    them. Genes in the strip of an `Extended` space count only toward `on_boundary`.
+    Pinned variables are left out. A sample on a grid is spread over the interval that rounds to
+    it. Genes in the strip of an `Extended` space count only toward `on_boundary`.
 
     Attributes:
         density: For equal bins, the samples' density over all variables. Uniform is 1.

@@ -1,4 +1,4 @@
-"""Keys from a seed, made on the host so that they cost no compile."""
+"""Keys from a seed, made with NumPy so that nothing is compiled for them."""
 
 import math
 

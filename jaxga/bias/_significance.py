@@ -1,9 +1,10 @@
 """A goodness-of-fit test for counts that are independent between groups, but not within them.
 
-Pearson's χ² would treat a converged run's thousands of samples as thousands of witnesses. Here the
-evidence is that *different* groups deviate in the same direction: the statistic sums the inner
-products of their residuals, and its null law is that of the same sum under independent normal
-multipliers (the wild bootstrap for a degenerate U-statistic).
+Pearson's χ² would count the thousands of samples of one converged run as independent evidence, and
+call every optimiser biased. Here the evidence is that *different* groups deviate from uniform in
+the same direction. The statistic is the sum of the inner products of the groups' residuals. It is
+compared with the same sum after each group is multiplied by an independent normal number, which
+destroys any shared direction (the wild bootstrap for a degenerate U-statistic).
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ def p_value(residuals: np.ndarray) -> float:
 
 
 def chi_squared_mixture_tail(weights: np.ndarray, value: float) -> float:
-    """P(Σ wᵢzᵢ² > value) for standard normals and weights of both signs, by the saddlepoint."""
+    """P(Σ wᵢzᵢ² > value) for standard normal z, by the saddlepoint approximation."""
     from scipy.optimize import brentq
     from scipy.special import ndtr
 

@@ -15,7 +15,7 @@ from jaxga.spaces import Extended, Space
 GROUPS = 100  # Further groups are merged into these, which stay independent.
 FEWEST_GROUPS = 20  # With fewer, even groups that agree exactly are barely significant.
 
-_ZONES = 20  # The edge is the first and the last of these, and the centre is the middle two.
+_ZONES = 20  # Bins for `edge_to_center`, which sets the outer two against the middle two.
 
 
 class Tally:
@@ -38,7 +38,7 @@ class Tally:
         self.counts = np.zeros((GROUPS, space.dim, self.bins))
         self.zones = np.zeros(_ZONES)
         self.groups = self.samples = self.on_bounds = 0
-        # With a common seed such as 0, the jitter could repeat the numbers behind the samples.
+        # An unusual seed: with 0, the jitter could repeat the random numbers in a user's samples.
         self.jitter = np.random.default_rng(list(b"jaxga.bias"))
 
     def add(self, points: Any, in_strip: Any = False) -> None:
@@ -83,7 +83,7 @@ class Tally:
                 f"each run must have shape (samples, {dim}), got {points.shape}: "
                 "for points that are all independent, pass points[:, None]"
             )
-        # The bounds were rounded inward, so a point on one may be a last bit outside.
+        # The space rounded its bounds inward, so a point on the user's bound may be just outside.
         inside = (points >= self.lower - abs(np.spacing(self.lower))) & (
             points <= self.upper + abs(np.spacing(self.upper))
         )

@@ -50,7 +50,14 @@ class Crossover(Frozen):
 
     def parent_count(self, dim: int) -> int:
         """The number of parents in one mating."""
-        return getattr(self, "n_parents", 2)
+        count = getattr(self, "n_parents", 2)
+        if _checks.is_traced(count):
+            name = type(self).__name__
+            raise TypeError(
+                f"{name}.n_parents sets a size, but JAX traces it: declare it static, as in "
+                f"`class {name}(Crossover, static=('n_parents',))`"
+            )
+        return count
 
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
         """Returns children of shape (children, *shape), with a separate draw at every position.

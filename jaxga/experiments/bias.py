@@ -15,7 +15,7 @@ _BINS = 40
 _LEVEL = 0.001
 _NEAR = 0.1
 
-_WALLED = ("clip", "reflect", "resample", "discard")
+_WALLED: tuple[Any, ...] = ("clip", "reflect", "resample", "discard")
 _SPACES: dict[str, Any] = {
     **{rule: partial(spaces.Bounded, repair=rule) for rule in _WALLED},
     "mirror": spaces.Mirrored,

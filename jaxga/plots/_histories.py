@@ -26,7 +26,7 @@ def by_trial(history: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def recorded(result: Any, rank: int, record: str) -> tuple[np.ndarray, np.ndarray]:
-    """Returns `by_trial` for what the run recorded, which must be one array of this rank."""
+    """Returns `by_trial` of the recorded array. `record` is the argument to suggest in errors."""
     history = history_of(result)
     values = getattr(history, "recorded", None)
     if getattr(values, "ndim", None) != np.ndim(history.nfev) + rank:

@@ -34,7 +34,7 @@ def population(
     colorbar: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draws a population over f's contours. Light is low, and the levels crowd toward the least f.
+    """Draws a population over f's contours. Lighter is lower, with finer levels near the least f.
 
     Args:
         members: A `State`, or genes or points of shape (..., 2).
@@ -67,9 +67,9 @@ def animation(
     """Animates a population over f's contours. Use the animation's `save` or `to_jshtml`.
 
     Args:
-        result: From a run with `record=lambda state: state.population`, whose history has a frame
-            for each early step and fewer later; of many trials, the first is shown. Or an array of
-            genes of shape (frames, members, 2).
+        result: From a run with `record=lambda state: state.population`, or an array of genes of
+            shape (frames, members, 2). A run records every early step and fewer later ones. Of
+            many trials, the first is shown.
         f, space, resolution, colorbar, ax: As for `population`.
     """
     if hasattr(result, "history") or hasattr(result, "recorded"):
@@ -111,7 +111,7 @@ def _values(f: Objective, points: np.ndarray) -> np.ndarray:
     _checks.function("f", f)
     try:
         traced = trace_objective(f, 2, points.dtype)
-    except (TypeError, AttributeError):  # If the fault is f's own, it surfaces again here.
+    except (TypeError, AttributeError):  # Not JAX code. A real bug in f is raised again below.
         return np.array([f(point) for point in points.astype(float)], float)
     return np.asarray(_call_each(traced, np.zeros(2, np.uint32), points), float)
 
@@ -122,7 +122,7 @@ def _contours(f: Objective, space: Space, resolution: int, colorbar: bool, ax: A
     values = np.ma.masked_invalid(_values(f, grid.reshape(-1, 2)).reshape(len(y), len(x)))
     ax = _style.axes(ax)
     if values.count() < values.size:  # Left blank, it would pass for the lightest shade.
-        ax.patch.set(hatch="xx", hatchcolor="0.6")
+        ax.patch.set(hatch="xx", edgecolor="0.6")
     if values.count() and values.min() < values.max():
         levels = np.unique(np.quantile(values.compressed(), _AREAS))
         norm = BoundaryNorm(levels, _GREYS.N)

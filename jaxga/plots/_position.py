@@ -1,4 +1,4 @@
-"""Figures against a position in the box."""
+"""Figures whose horizontal axis is a position in the box."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -52,7 +52,7 @@ def success(
 
     Args:
         positions: Where the optimum lay, in any unit.
-        results: For each position, a result of many trials with a target, or one bool a trial.
+        results: For each position, a result of many trials with a target, or a bool for each.
         label: The curve's name in the legend.
         ax: Where to draw.
 

@@ -95,13 +95,13 @@ def _draw(
     style: dict[str, Any],
     band: bool = True,
 ) -> None:
-    """Draws the median of (trials, entries) values, which each hold until their trial's next."""
+    """Draws the median of (trials, entries) values. Each holds until its trial's next entry."""
     calls = np.unique(nfev[nfev >= nfev[:, 0].max()])
     calls = calls[np.linspace(0, len(calls) - 1, min(len(calls), _MOST_POINTS)).round().astype(int)]
     held = [
         row[np.searchsorted(at, calls, "right") - 1] for at, row in zip(nfev, values, strict=True)
     ]
-    # Order statistics, since an interpolation toward a trial that is still at +inf gives NaN.
+    # `np.quantile` interpolates, which gives NaN beside a trial that is still at +inf.
     ordered, last = np.sort(held, axis=0), len(held) - 1
     median = ordered[last // 2] / 2 + ordered[last - last // 2] / 2
     curves = np.stack([median, ordered[last // 4], ordered[last - last // 4]])

@@ -1,4 +1,4 @@
-"""Test functions of one point, each with its least value at 0 unless it says otherwise."""
+"""Test functions. Each takes one point, and its least value is 0 unless it says otherwise."""
 
 from jaxga.problems._functions import (
     ackley,

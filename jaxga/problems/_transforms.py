@@ -1,4 +1,4 @@
-"""Moving and turning a test function."""
+"""Shifting and rotating a test function."""
 
 from typing import Any
 

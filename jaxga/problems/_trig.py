@@ -1,4 +1,4 @@
-"""sin(πx) as a polynomial, because XLA calls a scalar library routine for `sin` on a CPU."""
+"""sin(πx) as a polynomial, because XLA does not vectorise `sin` on a CPU."""
 
 import math
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.algorithms.g3 import G3
+from jaxga import G3
 from jaxga.crossover import CMX, SPX, UNDXm
 from jaxga.spaces import Bounded
 

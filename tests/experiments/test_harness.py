@@ -150,4 +150,4 @@ def test_the_bare_package_lists_every_experiment(capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["experiments"])
     main()
     listed = {line.split()[0] for line in capsys.readouterr().out.splitlines()[2:]}
-    assert {"table3", "table7", "tsc", "emgg", "dpmbga", "textbook", "bias"} <= listed
+    assert {"table3", "table7", "tsc", "emgg", "dpmbga", "textbook", "bias", "g3"} <= listed

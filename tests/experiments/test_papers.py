@@ -1,11 +1,11 @@
-"""Cheap cells of three published tables, run through their commands."""
+"""Cheap cells of four papers' tables, run through their commands."""
 
 import jax
 import numpy as np
 import pytest
 
 import jaxga
-from jaxga.experiments import emgg, table3, tsc
+from jaxga.experiments import emgg, g3, table3, tsc
 from jaxga.experiments._harness import storage
 from jaxga.experiments._unbiased.setup import METHODS, in_one_program, paper_chc
 
@@ -61,3 +61,12 @@ def test_emgg_solves_discrete_rastrigin_at_the_expected_cost(tmp_path):
     assert cell.mean == pytest.approx(85_000, rel=0.25)
     assert cell.details["undx_probability"][0] == 0.1
     assert (tmp_path / "emgg-probabilities.png").exists()
+
+
+def test_g3_solves_the_ellipsoid_at_the_expected_cost(tmp_path, capsys):
+    cell = run(g3, tmp_path, "--problem ellipsoid --method pcx --trials 5")["pcx"]
+    assert cell.successes == 5
+    assert cell.mean == pytest.approx(6780, rel=0.15)
+    assert [f"{min(cell.values):,}", "5,744"] in (
+        line.split()[-2:] for line in capsys.readouterr().out.splitlines()
+    )

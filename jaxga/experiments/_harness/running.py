@@ -55,7 +55,8 @@ def measure_cells(
         progress(trials)
         return cell
 
-    # While one cell compiles, another runs. Several hosts must all keep to the same order.
+    # Threads let one cell run while another compiles. On several hosts there is one thread,
+    # because every host must run the same programs in the same order.
     threads = min(usable_cores() + 1, _MOST_THREADS) if jax.process_count() == 1 else 1
     pool = ThreadPoolExecutor(threads)
     try:

@@ -22,7 +22,7 @@ _TYPOGRAPHY = str.maketrans(
 
 
 class Number(NamedTuple):
-    """A value and its decimal mark, if any. In an `ambiguous` one that may separate thousands."""
+    """A value and its decimal mark. It is `ambiguous` if that may mark thousands, as in 1,234."""
 
     value: float
     mark: str | None

@@ -106,16 +106,29 @@ def run_trials(
         lambda: Job.checked(algo, f, state=shapes, **meshes.unplaced(settings))
     )
     if job is None:  # f's own data is spread over the devices, so the trials cannot be.
-        result = jax.vmap(lambda key, own: run(algo, f, key, state=own, **settings))(words, state)
-        result = devices.to_host(result if keep_state else result.replace(state=None))
-        if on_progress is not None:
-            on_progress(len(words))
+        result = _in_turn(partial(run, algo, f, **settings), words, state, keep_state, on_progress)
     else:
         with meshes.outside_any_mesh():
             _resuming.check_fits(job, state, shapes)
             size = piece_size(job, mesh, len(words), max_memory, shapes)
             result = _in_pieces(job, words, state, mesh, size, keep_state, on_progress)
     return result.replace(x=as_written(algo.space, result.x))
+
+
+def _in_turn(
+    run_one: Callable[..., Result],
+    words: np.ndarray,
+    state: State | None,
+    keep_state: bool,
+    on_progress: Callable[[int], object] | None,
+) -> Result:
+    results = []
+    for number, key in enumerate(words):
+        result = run_one(key, state=jax.tree.map(itemgetter(number), state))
+        results.append(devices.to_host(result if keep_state else result.replace(state=None)))
+        if on_progress is not None:
+            on_progress(number + 1)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
 def _in_pieces(

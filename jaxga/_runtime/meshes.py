@@ -6,7 +6,7 @@ part of f's code (JAX's *explicit* sharding), the data keeps the devices and not
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -47,17 +47,26 @@ def built_outside_mesh(build: Callable[[], T]) -> T | None:
         raise
 
 
-def explicit_mesh_of(tree: Any) -> AbstractMesh | None:
-    """Returns the mesh that is part of the type of any array in the tree."""
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    found = (jax.typeof(array).sharding.mesh for array in arrays)
-    return next((mesh for mesh in found if mesh.explicit_axes), None)
+def explicit_mesh_of(tree: Any) -> Mesh | AbstractMesh | None:
+    """Returns the mesh that is part of the type of any array in the tree, if any."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and (mesh := jax.typeof(leaf).sharding.mesh).explicit_axes:
+            return mesh if isinstance(leaf, jax.core.Tracer) else leaf.sharding.mesh  # type: ignore[attr-defined]
+    return None
 
 
-def inside_mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
-    """Returns a scope in which new arrays can be combined with those of the tree."""
+@contextlib.contextmanager
+def inside_mesh_of(tree: Any) -> Iterator[None]:
+    """A scope in which new arrays can be combined with those of the tree."""
     mesh = None if in_users_mesh() else explicit_mesh_of(tree)
-    return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
+    with contextlib.ExitStack() as scope:
+        if isinstance(mesh, Mesh):
+            with contextlib.suppress(ValueError):  # Under `jit`, only an abstract mesh can be set.
+                scope.enter_context(jax.set_mesh(mesh))
+            mesh = mesh.abstract_mesh
+        if mesh is not None:
+            scope.enter_context(jax.sharding.use_abstract_mesh(mesh))
+        yield
 
 
 def unplaced(tree: Any, unless_on: Mesh | None = None) -> Any:

@@ -9,8 +9,8 @@ from jaxga._minimize import MinimizeResult, minimize
 from jaxga._objective import Noisy, Separable
 from jaxga._result import Result, Status
 from jaxga._run import run
+from jaxga._run_trials import run_trials
 from jaxga._stored import restore
-from jaxga._trials import run_trials
 from jaxga._version import __version__ as __version__
 from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.chc import CHC

@@ -94,4 +94,4 @@ def run(
 @jax.jit
 def _run(job: Job, key: Array, state: State | None) -> Result:
     trial = job.begin(key) if state is None else job.resume(key, state)
-    return without_gradient(job.result(job.advance(trial)))
+    return without_gradient(job.result(job.advance(meshes.whole_on_each_device(trial))))

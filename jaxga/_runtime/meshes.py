@@ -69,6 +69,13 @@ def inside_mesh_of(tree: Any) -> Iterator[None]:
         yield
 
 
+def whole_on_each_device(tree: Any) -> Any:
+    """Under an explicit mesh, says so in the arrays' types. JAX 0.7 leaves it out of new arrays."""
+    if not get_abstract_mesh().explicit_axes:
+        return tree
+    return jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, PartitionSpec()), tree)
+
+
 def unplaced(tree: Any, unless_on: Mesh | None = None) -> Any:
     """Copies arrays that are tied to certain devices, so that JAX may put them on any."""
 

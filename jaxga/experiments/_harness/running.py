@@ -11,15 +11,11 @@ import jax
 import rich.console
 import rich.progress
 
+from jaxga._runtime.resources import usable_cores
 from jaxga.experiments._harness.cells import Cell, Settings, Task
 
 _MOST_CPU_DEVICES = 32
 _MOST_THREADS = 4
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def use_every_core() -> None:

@@ -3,6 +3,7 @@
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # Tests spend their time compiling, not running, and LLVM's optimiser is half of that.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
@@ -20,7 +21,7 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 gc.set_threshold(50_000)  # Tracing makes many small objects, and little garbage.
 
-
+_MOST_MAPS = 12_000
 _compiles = []
 
 
@@ -40,7 +41,14 @@ def compiles():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_programs():
-    """Each compiled kernel holds memory maps, and Linux gives a process only 65,530."""
-    yield
-    jax.clear_caches()
+def _release_programs(request):
+    """Frees compiled programs before a module, but only if needed: modules share many of them.
+
+    Each compiled kernel holds memory maps, and Linux gives a process only 65,530. A module that
+    counts compiles must also not depend on what ran before it.
+    """
+    maps = Path("/proc/self/maps")
+    crowded = not maps.exists() or maps.read_bytes().count(b"\n") > _MOST_MAPS
+    tests = (item for item in request.session.items if item.path == request.path)
+    if crowded or any("compiles" in getattr(item, "fixturenames", ()) for item in tests):
+        jax.clear_caches()

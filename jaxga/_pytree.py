@@ -43,7 +43,12 @@ class Frozen:
             cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
         )
 
-    def __init__(self, **fields: Any) -> None:
+    def __init__(self, *unnamed: Any, **fields: Any) -> None:
+        if unnamed:
+            raise TypeError(
+                f"{type(self).__name__} has no __init__ of its own: write one, or pass its fields "
+                f"{self._field_names()} by name"
+            )
         self._reject_unknown(fields)
         self.__dict__.update(fields)
 

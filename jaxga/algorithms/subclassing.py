@@ -14,11 +14,10 @@ from jaxga._pytree import Frozen, leaf_fields
 def check_fields(node: Frozen) -> None:
     """Refuses a field that JAX cannot take as an array, such as a string or a plain function."""
     for name, value in leaf_fields(node).items():
-        if isinstance(value, Frozen):
-            check_fields(value)
-            continue
-        for leaf in jax.tree.leaves(value):
-            if not isinstance(leaf, int | float | complex) and not hasattr(leaf, "dtype"):
+        for leaf in jax.tree.leaves(value, is_leaf=_is_frozen):
+            if isinstance(leaf, Frozen):
+                check_fields(leaf)
+            elif not isinstance(leaf, int | float | complex) and not hasattr(leaf, "dtype"):
                 raise TypeError(
                     f"{type(node).__name__}.{name} holds {leaf!r}, which is not a number or an "
                     f"array: {_make_static(node, name)}"
@@ -31,14 +30,16 @@ def explaining_traced_sizes(node: Frozen) -> Iterator[None]:
     try:
         yield
     except (TypeError, IndexError) as error:
-        names = [name for name, value in leaf_fields(node).items() if _is_traced_int(value)]
-        about_tracing = isinstance(error, jax.errors.JAXTypeError) or "racer" in str(error)
-        if not names or not about_tracing or type(node).__module__.startswith("jaxga."):
+        if not isinstance(error, jax.errors.JAXTypeError) and "racer" not in str(error):
             raise
-        raise TypeError(
-            f"{type(node).__name__} needs a plain value, for a size or an `if`, but JAX traces its "
-            f"field {' and '.join(map(repr, names))}: {_make_static(node, *names)}"
-        ) from error
+        for part in _users_parts(node):
+            if names := [name for name, one in leaf_fields(part).items() if _is_traced_int(one)]:
+                raise TypeError(
+                    f"{type(part).__name__} needs a plain value, for a size or an `if`, but JAX "
+                    f"traces its field {' and '.join(map(repr, names))}: "
+                    f"{_make_static(part, *names)}"
+                ) from error
+        raise
 
 
 def check_proposal(algo: Any, proposal: Any) -> None:
@@ -63,6 +64,18 @@ def check_same_search(algo: Any, before: Any, after: Any) -> None:
             f"{type(algo).__name__}.update must return a search state shaped like the one from "
             f"start, {describe(before)}, but its result is {describe(after)}"
         )
+
+
+def _is_frozen(value: Any) -> bool:
+    return isinstance(value, Frozen)
+
+
+def _users_parts(node: Frozen) -> Iterator[Frozen]:
+    """Yields the instances of users' subclasses among a node, its operators and its space."""
+    if not type(node).__module__.startswith("jaxga."):
+        yield node
+    for part in filter(_is_frozen, jax.tree.leaves(leaf_fields(node), is_leaf=_is_frozen)):
+        yield from _users_parts(part)
 
 
 def _outline(tree: Any) -> Any:

@@ -1,23 +1,27 @@
-"""How hard a CPU's compiler should try. For many searches, compiling takes longer than running."""
+"""Compiles programs with the effort that they deserve, and keeps only the recent ones."""
 
+import collections
 import enum
 import functools
+import inspect
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxga._runtime.tracing import traces_in
-from jaxga._runtime.versions import CPU_HAS_OLDER_EMITTERS, subjaxprs
+from jaxga._runtime.versions import CPU_HAS_OLDER_EMITTERS
 
+# A program holds up to a few hundred memory maps, and Linux gives a process only 65,530.
+MOST_PROGRAMS = 64
 _MOST_CHEAP_WORK = 2000
 _MOST_CHEAP_WORK_A_VARIABLE = 100
 
 
 class Effort(enum.IntEnum):
-    """What a program deserves, least first."""
+    """How hard a CPU's compiler should try. Compiling often takes longer than the search."""
 
     ONCE = 0  # It runs once, on small arrays.
     LIGHT = 1  # Half the time of FULL to compile, and as fast on small arrays.
@@ -27,26 +31,32 @@ class Effort(enum.IntEnum):
 
 def effort_for(f: Any, dim: int) -> Effort:
     """BRISK if the traced functions in `f` work on so few numbers that they matter little."""
-    work = sum(_work(traced.code.jaxpr) for traced in traces_in(f))
+    work = sum(traced.code.work for traced in traces_in(f))
     cheap = work <= max(_MOST_CHEAP_WORK, _MOST_CHEAP_WORK_A_VARIABLE * dim)
     return Effort.BRISK if cheap else Effort.FULL
 
 
 def jit(
     function: Callable[..., Any],
-    effort: Effort,
-    platform: str,
+    effort: Effort | None = None,
+    platform: str | None = None,
     *,
     split_kernels: bool = True,
     **settings: Any,
-) -> Any:
-    """Is `jax.jit` with that effort, wherever the user's XLA_FLAGS do not say otherwise.
+) -> "Program":
+    """Is `jax.jit`, but of all such functions only the latest `MOST_PROGRAMS` programs are kept.
 
-    `split_kernels` lets a CPU share one kernel among threads, which pays only if cores are idle.
-    JAX takes compiler options only for an outermost call, so this is not for pure functions.
+    Equal arguments share their programs, so this may be called anew for each use.
+
+    Args:
+        function: What to compile.
+        effort, platform: Choose compiler options, wherever the user's XLA_FLAGS do not. JAX takes
+            options only for an outermost call, so leave these out of pure functions.
+        split_kernels: Lets a CPU share one kernel among threads, which pays only if cores are idle.
+        settings: Those of `jax.jit`. Name static arguments by `static_argnames`.
     """
     options: dict[str, Any] = {}
-    if platform == "cpu":
+    if platform == "cpu" and effort is not None:
         if effort <= Effort.LIGHT:
             options["xla_backend_optimization_level"] = int(effort)
         else:
@@ -58,15 +68,81 @@ def jit(
             options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     flags = os.environ.get("XLA_FLAGS", "")
     options = {name: value for name, value in options.items() if name not in flags}
-    return jax.jit(function, compiler_options=options, **settings)
+    return Program(function, options, settings)
 
 
-shared_jit = functools.cache(jit)
+shared_jit = jit
+
+_recent: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_recent_lock = threading.Lock()
+_refused_options: set[str] = set()
 
 
-def _work(jaxpr: Any) -> float:
-    """Counts the numbers that a call reads. A loop may read any amount."""
-    if any(equation.primitive.name in ("scan", "while") for equation in jaxpr.eqns):
-        return np.inf
-    read = sum(variable.aval.size for equation in jaxpr.eqns for variable in equation.invars)
-    return read + sum(map(_work, subjaxprs(jaxpr)))
+class Program:
+    """A function that is compiled once for each structure and shape of its arguments.
+
+    JAX keeps every program for as long as the jitted function lives. So each gets a jitted
+    function of its own, which we drop when it has not been used for a while.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], options: dict[str, Any], settings: dict[str, Any]
+    ) -> None:
+        self._function, self._options, self._settings = function, options, settings
+        static = settings.get("static_argnames", ())
+        self._static = (static,) if isinstance(static, str) else tuple(static)
+        self._parameters = list(inspect.signature(function).parameters) if static else []
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        while True:
+            try:
+                return self.for_arguments(*args, **kwargs)(*args, **kwargs)
+            except jax.errors.JaxRuntimeError as error:
+                # Options only save time, and a later XLA may not have them.
+                refused = {name for name in self._options if name in str(error)}
+                if refused <= _refused_options:
+                    raise
+                _refused_options.update(refused)
+
+    def for_arguments(self, *args: Any, **kwargs: Any) -> Any:
+        """Returns the plain `jax.jit` for such arguments, which is quicker to call in a loop."""
+        options = {k: v for k, v in self._options.items() if k not in _refused_options}
+        named = dict(zip(self._parameters, args, strict=False)) | kwargs
+        static = [named.get(name) for name in self._static]
+        traced = [x for x in (*args, *kwargs.values()) if not any(x is item for item in static)]
+        leaves, structure = jax.tree.flatten(traced)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        key = (
+            self._function,
+            *options.items(),
+            *self._settings.items(),
+            *static,
+            structure,
+            shapes,
+        )
+        with _recent_lock:
+            if (jitted := _recent.pop(key, None)) is None:
+                jitted = jax.jit(
+                    _copy_of(self._function), compiler_options=options, **self._settings
+                )
+            _recent[key] = jitted
+            if len(_recent) > MOST_PROGRAMS:
+                _recent.popitem(last=False)
+        return jitted
+
+    def trace(self, *args: Any, **kwargs: Any) -> Any:
+        return self.for_arguments(*args, **kwargs).trace(*args, **kwargs)
+
+    def lower(self, *args: Any, **kwargs: Any) -> Any:
+        return self.trace(*args, **kwargs).lower()
+
+    def eval_shape(self, *args: Any, **kwargs: Any) -> Any:
+        return self.for_arguments(*args, **kwargs).eval_shape(*args, **kwargs)
+
+
+def _copy_of(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def copy(*args: Any, **kwargs: Any) -> Any:
+        return function(*args, **kwargs)
+
+    return copy

@@ -1,57 +1,74 @@
 """Passes a user's function to `jit` by what it computes, not by its identity.
 
-Keyed on identity, a cache recompiles for each new lambda, and serves stale code once a variable
-that the function reads has changed. So we trace afresh on every call, which takes milliseconds:
-the arrays that it closes over become arguments, and the rest is known by a digest of its code.
+Keyed on identity, a cache compiles again for each new lambda, and serves old values once a variable
+that the function reads has changed. So we trace on every call, which takes milliseconds. The
+arrays and numbers that the function reads become arguments, and its code selects the program.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxga._pytree import Frozen
-from jaxga._runtime.digest import Digest, digest
+from jaxga._runtime import code as codes
+from jaxga._runtime.digest import is_part_of_jax
+from jaxga._runtime.internals import forget_traces, source_of
+from jaxga._runtime.reach import Snapshot
 
 
-@dataclasses.dataclass(frozen=True)
-class _Code:
-    digest: Digest
-    output: Any
-    # Host callbacks do not show in the digest, so code that has them is known by its owner too.
-    owner_id: int | None
-    owner: Any = dataclasses.field(compare=False)
-    jaxpr: Any = dataclasses.field(compare=False)
+class Traced(Frozen, static=("code", "output")):
+    """A function of fixed argument shapes, as a pytree whose leaves are all that it reads."""
 
-
-class Traced(Frozen, static=("code",)):
-    """A function of fixed argument shapes, as a pytree that equal code shares."""
-
-    code: _Code
-    constants: list[Any]
+    code: codes.Code
+    output: Any  # The structure of its result.
+    data: codes.Data
 
     @property
     def calls_host(self) -> bool:
         """Whether the function has callbacks, so that calling it once too often could be seen."""
-        return self.code.digest.calls_host
+        return any("callback" in name or name == "debug_print" for name in self.code.operations)
 
     def __call__(self, *args: Any) -> Any:
-        flat = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *jax.tree.leaves(args))
-        return jax.tree.unflatten(self.code.output, flat)
+        return jax.tree.unflatten(self.output, self.code(self.data, jax.tree.leaves(args)))
 
 
-def trace(fn: Callable[..., Any], *examples: Any, check: Callable[[Any], Any] | None = None) -> Any:
+def trace(
+    fn: Callable[..., Any], *examples: Any, check: Callable[[Any], Any] | None = None
+) -> Traced:
     """Traces `fn` for arguments shaped like `examples`. `check` may vet or convert its result."""
+    before = Snapshot(fn)
 
-    def fresh(*args: Any) -> Any:  # A new function each time, so JAX cannot reuse an old trace.
-        return check(fn(*args)) if check else fn(*args)
+    def attempt() -> tuple[Any, Any]:
+        def fresh(*args: Any) -> Any:  # A new function each time, so JAX has no trace of it.
+            return check(fn(*args)) if check else fn(*args)
 
-    closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(*examples)
-    known_as = digest(closed.jaxpr)
-    owner = fn if known_as.calls_host else None
-    code = _Code(known_as, jax.tree.structure(shapes), owner and id(owner), owner, closed.jaxpr)
-    return Traced(code=code, constants=list(closed.consts))
+        try:
+            return jax.make_jaxpr(fresh, return_shape=True)(*examples)
+        finally:
+            before.take_back_tracers(appended=False)
+
+    closed, shapes = attempt()
+    if bodies := _named_bodies(closed.jaxpr, before.objects):
+        # JAX keeps the trace of a loop's body for as long as that function lives, with the values
+        # that its globals had then. We want neither to use such a trace nor to leave one behind.
+        del closed
+        forget_traces(bodies)
+        closed, shapes = attempt()
+        forget_traces(bodies)
+    code, data = codes.split(closed)
+    return Traced(code=code, output=jax.tree.structure(shapes), data=data)
+
+
+def _named_bodies(jaxpr: Any, objects: list[Any]) -> list[Any]:
+    """Finds the functions among `objects` that served as the body of a loop or a branch."""
+    sources = {
+        body.debug_info.func_src_info
+        for body in codes.nested(jaxpr)
+        if not body.debug_info.traced_for.startswith(("jit", "custom_"))
+        and not is_part_of_jax(body)
+    }
+    return [item for item in objects if sources and callable(item) and source_of(item) in sources]
 
 
 def traces_in(tree: Any) -> list[Traced]:

@@ -15,7 +15,6 @@ from jaxga._objective import Noisy, Objective, Separable, one_number
 from jaxga._pytree import Frozen
 from jaxga._runtime.objective import trace_objective
 from jaxga._runtime.tracing import trace, traces_in
-from jaxga._runtime.versions import subjaxprs
 
 
 class TracedProblem(Frozen):
@@ -48,7 +47,7 @@ class TracedProblem(Frozen):
     def draws_random_numbers(self) -> bool:
         """Whether f draws from a key of its own, which gives other numbers in another precision."""
         parts = [self.violations, None if isinstance(self.f, Noisy) else self.f]
-        return any(_draws(traced.code.jaxpr) for traced in traces_in(parts))
+        return any("random_bits" in traced.code.operations for traced in traces_in(parts))
 
     def same_as(self, other: "TracedProblem") -> bool:
         """Says whether two traces have the same code and constants."""
@@ -58,7 +57,7 @@ class TracedProblem(Frozen):
                 one, another = jax.random.key_data(one), jax.random.key_data(another)
             return one is another or np.array_equal(one, another, equal_nan=True)
 
-        digests = [[part.code.digest for part in traces_in(side)] for side in (self, other)]
+        digests = [[part.code for part in traces_in(side)] for side in (self, other)]
         return digests[0] == digests[1] and all(map(same, *map(jax.tree.leaves, (self, other))))
 
 
@@ -102,8 +101,3 @@ def _violations(problem: Problem, x: Array) -> tuple[Array, Array]:
         total += constraint.excess(values, EQUALITY_TOLERANCE).sum()
         largest = jnp.maximum(largest, constraint.excess(values, 0).max(initial=0))
     return total, largest
-
-
-def _draws(jaxpr: Any) -> bool:
-    here = any(equation.primitive.name == "random_bits" for equation in jaxpr.eqns)
-    return here or any(map(_draws, subjaxprs(jaxpr)))

@@ -1,0 +1,201 @@
+"""The Python objects that a function can reach, and what a call does to them."""
+
+import collections
+import functools
+import gc
+import itertools
+import operator
+import random
+import sys
+import types
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+_MOST_OBJECTS = 3000
+_MOST_ITEMS = 100  # That are followed in any one container, or compared in any one array.
+_FOUNDATIONS = sys.stdlib_module_names | {"jax", "jaxlib", "jaxga", "numpy", "scipy"}
+_ATOMS = (type(None), int, float, complex, str, bytes, np.generic, np.dtype)
+_MISSING: Any = object()
+
+
+def reachable(*roots: Any) -> Iterator[Any]:
+    """Follows closures, globals, attributes and containers, nearest first, up to a limit."""
+    queue = collections.deque((root, frozenset[str]()) for root in roots)
+    seen: dict[Any, Any] = {}  # Holds the objects, so that no id is used twice.
+    while queue and len(seen) < _MOST_OBJECTS:
+        item, names = queue.popleft()
+        mark = (id(item), names if isinstance(item, types.ModuleType) else None)
+        if isinstance(item, _ATOMS) or mark in seen:
+            continue
+        seen[mark] = item
+        yield item
+        if isinstance(item, types.FunctionType):
+            names = _names_in(item.__code__)
+        queue.extend((child, names) for child in _children(item, names))
+
+
+def _children(item: Any, names: frozenset[str]) -> Iterable[Any]:
+    if isinstance(item, types.FunctionType):
+        own = [*(item.__closure__ or ()), item.__defaults__, item.__kwdefaults__, vars(item)]
+        scope = {} if _is_library(item) else item.__globals__
+        return own + [scope[name] for name in names if name in scope]
+    if isinstance(item, types.ModuleType):
+        return [] if _is_library(item) else [vars(item).get(name) for name in names]
+    if isinstance(item, type):
+        return [] if _is_library(item) else [*vars(item).values(), *item.__bases__]
+    if isinstance(item, dict | list | tuple | set | collections.deque):
+        return list(
+            itertools.islice(item.values() if isinstance(item, dict) else item, _MOST_ITEMS)
+        )
+    is_jaxs = str(type(item).__module__).partition(".")[0] in ("jax", "jaxlib")
+    if isinstance(item, types.FrameType) or (is_jaxs and not isinstance(item, functools.partial)):
+        return []
+    return gc.get_referents(item)[:_MOST_ITEMS]
+
+
+@functools.lru_cache(maxsize=512)
+def _names_in(code: types.CodeType) -> frozenset[str]:
+    inner = (_names_in(part) for part in code.co_consts if isinstance(part, types.CodeType))
+    return frozenset(code.co_names).union(*inner)
+
+
+def _is_library(item: Any) -> bool:
+    if isinstance(item, type):
+        item = sys.modules.get(item.__module__)
+    scope = (
+        item.__globals__ if isinstance(item, types.FunctionType) else getattr(item, "__dict__", {})
+    )
+    return is_library_scope(scope)
+
+
+def is_library_scope(scope: dict[str, Any]) -> bool:
+    """Says whether these are the globals of an installed module, which lead everywhere."""
+    package = str(scope.get("__name__")).partition(".")[0]
+    return package in _FOUNDATIONS or "-packages" in str(scope.get("__file__"))
+
+
+class Snapshot:
+    """The state of all that some functions can reach, to compare with after a call."""
+
+    def __init__(self, *roots: Any) -> None:
+        self.objects = list(reachable(*roots))
+        self._before = [
+            (item, state) for item in self.objects if (state := _state(item)) is not None
+        ]
+
+    def changed(self) -> bool:
+        """Says whether any variable, attribute, container or small array has changed."""
+        return any(_differs(before, _state(item)) for item, before in self._before)
+
+    def take_back_tracers(self, *, appended: bool) -> bool:
+        """Undoes each change that stored a tracer, which is useless once its trace has ended.
+
+        Tracers that were only `appended` to a list break nothing, so that part is optional.
+        Returns whether there were any.
+        """
+        found = False
+        for item, before in self._before:
+            now = _state(item)
+            if isinstance(before, dict):
+                for key, value in now.items():
+                    if value is not before.get(key, _MISSING) and _holds_tracer(value):
+                        _put(item, key, before.get(key, _MISSING))
+                        found = True
+            elif isinstance(before, list) and _differs(before, now):
+                old = set(map(id, before))
+                if _holds_tracer(*(value for value in now if id(value) not in old)):
+                    found = True
+                    if appended or _differs(before, now[: len(before)]):
+                        item.clear()
+                        item.extend(before)
+            elif hasattr(item, "cache_clear") and before != now and _holds_tracer(item):
+                item.cache_clear()
+                found = True
+        return found
+
+
+def _state(item: Any) -> Any:
+    """Returns a dict of named values, a list of items, a summary, or None for what is constant."""
+    if isinstance(item, dict):
+        return dict(item)
+    if isinstance(item, list | collections.deque):
+        return list(item)
+    if isinstance(item, np.ndarray):
+        return item.flat[:_MOST_ITEMS].tobytes()
+    if isinstance(item, types.CellType):
+        return dict(zip(["cell_contents"], gc.get_referents(item), strict=False))
+    if isinstance(item, functools._lru_cache_wrapper):
+        return item.cache_info().currsize
+    if isinstance(item, types.FunctionType):
+        scope = item.__globals__
+        names = () if _is_library(item) else _names_in(item.__code__)
+        return {name: scope[name] for name in names if name in scope}
+    if isinstance(item, types.ModuleType | type):
+        return None if _is_library(item) else dict(vars(item))
+    if isinstance(item, jax.Array | jax.core.Tracer | types.MethodType):
+        return None
+    found = dict(_attributes(item) or {})
+    for name, slot in _slots(type(item)):
+        try:
+            found[name] = slot.__get__(item)
+        except AttributeError:
+            continue
+    return found
+
+
+def _attributes(item: Any) -> Any:
+    try:  # Unlike getattr, this runs none of the object's own code.
+        return object.__getattribute__(item, "__dict__")
+    except (AttributeError, TypeError):
+        return None
+
+
+def _slots(kind: type) -> list[tuple[str, Any]]:
+    members = (
+        pair for base in kind.__mro__ if "__slots__" in vars(base) for pair in vars(base).items()
+    )
+    return [(name, slot) for name, slot in members if isinstance(slot, types.MemberDescriptorType)]
+
+
+def _put(item: Any, key: Any, value: Any) -> None:
+    """Sets what `_state` lists under `key`, or removes it."""
+    if isinstance(item, types.FunctionType):
+        item = item.__globals__
+    elif not isinstance(item, dict | type) and key in (_attributes(item) or ()):
+        item = _attributes(item)
+    if isinstance(item, dict):
+        item.pop(key) if value is _MISSING else item.__setitem__(key, value)
+        return
+    plain: Any = type if isinstance(item, type) else object  # A frozen class refuses setattr.
+    plain.__delattr__(item, key) if value is _MISSING else plain.__setattr__(item, key, value)
+
+
+def _differs(before: Any, now: Any) -> bool:
+    if isinstance(before, dict):
+        before, now = list(before.values()), list(now.values())
+    if isinstance(before, list):
+        return len(before) != len(now) or not all(map(operator.is_, before, now))
+    return before != now
+
+
+def _holds_tracer(*values: Any) -> bool:
+    return any(isinstance(item, jax.core.Tracer) for item in reachable(*values))
+
+
+def random_states(objects: Iterable[Any]) -> list[Any]:
+    """Returns the states of Python's and NumPy's generators, and of any among `objects`."""
+    states: list[Any] = [random.getstate(), np.random.get_state(legacy=False)]  # noqa: NPY002
+    for item in objects:
+        if isinstance(item, np.random.Generator):
+            states.append(item.bit_generator.state)
+        elif isinstance(item, np.random.RandomState):
+            states.append(item.get_state(legacy=False))
+        elif isinstance(item, random.Random) and not isinstance(item, random.SystemRandom):
+            states.append(item.getstate())
+    return [
+        np.asarray(leaf).tobytes()
+        for leaf in jax.tree.leaves(states, lambda node: isinstance(node, tuple))
+    ]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
@@ -11,7 +10,7 @@ from jaxga._kernels import random
 from jaxga._loop import Job
 from jaxga._objective import Args, Objective
 from jaxga._result import Result
-from jaxga._runtime import meshes
+from jaxga._runtime import compiling, meshes
 from jaxga._runtime.no_gradient import without_gradient
 from jaxga.algorithms.base import Algorithm, State, as_written
 
@@ -91,7 +90,7 @@ def run(
     return result.replace(x=as_written(algo.space, result.x))
 
 
-@jax.jit
+@compiling.jit
 def _run(job: Job, key: Array, state: State | None) -> Result:
     trial = job.begin(key) if state is None else job.resume(key, state)
     return without_gradient(job.result(job.advance(meshes.whole_on_each_device(trial))))

@@ -64,7 +64,7 @@ def begin_trials(
     rows = np.arange(size)
     repeated = jax.tree.map(lambda leaf: leaf[rows % len(words)], (words, states))
     padded = *repeated, rows < len(words)
-    begin = compiling.shared_jit(_begin, Effort.LIGHT, _platform(mesh), static_argnames="mesh")
+    begin = compiling.jit(_begin, Effort.LIGHT, _platform(mesh), static_argnames="mesh")
     return begin(job, *devices.shard(padded, mesh), mesh)
 
 
@@ -145,7 +145,7 @@ def compiled_advance(job: Job, mesh: Mesh) -> Any:
     """Returns `advance` under `jit`, with the effort that the job deserves."""
     algo, effort = job.algo, job.effort
     short = effort != Effort.FULL and algo.batch_size * algo.space.dim <= _MOST_GENES_OF_SHORT_STEP
-    return compiling.shared_jit(
+    return compiling.jit(
         advance,
         effort,
         _platform(mesh),

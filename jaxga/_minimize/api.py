@@ -26,6 +26,7 @@ from jaxga._minimize.report import add_finds, report
 from jaxga._minimize.result import MinimizeResult
 from jaxga._minimize.supervision import check_callback, supervise
 from jaxga.algorithms.base import Algorithm
+from jaxga.algorithms.starting import checked_x0
 from jaxga.spaces import Space
 
 
@@ -131,7 +132,7 @@ def minimize(
     algo = algorithm(precision.read_dtype(dtype))
     if getattr(algo, "mesh", None) is not None:
         raise ValueError("minimize chooses the devices: build the method without a mesh")
-    start = algo._checked_x0(layout.flatten("x0", x0, broadcast=False))
+    start = checked_x0(algo.space, layout.flatten("x0", x0, broadcast=False))
     route = choose_route(problem, len(lower), jit, dtype)
     if route.dtype != algo.space.dtype:
         algo = algorithm(route.dtype)

@@ -71,8 +71,6 @@ def jit(
     return Program(function, options, settings)
 
 
-shared_jit = jit
-
 _recent: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _recent_lock = threading.Lock()
 _refused_options: set[str] = set()

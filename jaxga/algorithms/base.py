@@ -14,7 +14,7 @@ from jaxga._kernels import random
 from jaxga._layout import in_key_order
 from jaxga._objective import Args, Objective, Scores
 from jaxga._pytree import Frozen, brief
-from jaxga._runtime import meshes
+from jaxga._runtime import compiling, meshes
 from jaxga._runtime.objective import trace_objective
 from jaxga.algorithms import subclassing
 from jaxga.algorithms.starting import checked_x0, with_starting_points
@@ -254,9 +254,6 @@ class Algorithm(Frozen):
         """Lets an algorithm learn more from f than its values, where it is given f itself."""
         return search
 
-    def _checked_x0(self, x0: Any) -> Any:
-        return checked_x0(self.space, x0)
-
     def _missing(self, name: str) -> NotImplementedError:
         return NotImplementedError(
             f"{type(self).__name__} does not define {name}: an algorithm needs the property "
@@ -386,7 +383,7 @@ def _mean(algo: Algorithm, search: Any) -> Any:
 _init = jax.jit(first_state)
 
 
-@jax.jit
+@compiling.jit
 def _step(algo: Algorithm, key: Array, state: State, f: Objective) -> tuple[State, InfoWithAux]:
     state, info = take_step(algo, key, state, f)
     return state.replace(asked=answered(state.asked)), info._replace(x=algo.space.unflatten(info.x))

@@ -12,6 +12,7 @@ from jaxga._loop import Job, Trial, checked_budget
 from jaxga._runtime import devices
 from jaxga._trials import WORKING_COPIES
 from jaxga.algorithms.base import Algorithm, State
+from jaxga.algorithms.starting import checked_x0
 
 _DEFAULT_EVALS_PER_VARIABLE = 10_000
 _LEAST_DEFAULT_EVALS = 50_000
@@ -40,7 +41,7 @@ def build_job(
     return Job(
         algo=algo,
         f=fitness,
-        x0=algo._checked_x0(x0),
+        x0=checked_x0(algo.space, x0),
         max_evals=cost if has_one_point(algo) else budget,
         target=-np.inf if target is None else target,
         stop=Partial(_settled, algo, settle) if hasattr(algo, "settled") else None,

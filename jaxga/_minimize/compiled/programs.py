@@ -36,7 +36,7 @@ def over_trials(function: Callable[..., Any], *stacked: Any, in_turn: bool = Fal
 
 def begin(job: Job, words: np.ndarray) -> Trial:
     """Returns a trial for each row of key words, stacked on one device."""
-    return compiling.shared_jit(_begin, Effort.ONCE, jax.default_backend())(job, words)
+    return compiling.jit(_begin, Effort.ONCE, jax.default_backend())(job, words)
 
 
 def _begin(job: Job, words: Array) -> Trial:
@@ -49,7 +49,7 @@ def chunks_of_one(
     """Is `_trials.chunks` for a stack of one trial, which needs no lanes and no mesh."""
     # Until a chunk is timed, only an objective that is known to be cheap gets many steps.
     steps = _FIRST_STEPS if effort == Effort.LIGHT else 1
-    advance = compiling.shared_jit(_advance_one, effort, jax.default_backend())
+    advance = compiling.jit(_advance_one, effort, jax.default_backend())
     return paced(partial(advance, job), trials, steps, until)
 
 

@@ -15,6 +15,7 @@ from jaxga import _checks
 from jaxga._kernels import random
 from jaxga._objective import Scores
 from jaxga.algorithms.base import Algorithm, State, StepKeys, absorb, next_genes
+from jaxga.bias._points import flat_points
 from jaxga.bias._report import Report
 from jaxga.bias._seeds import seed_words
 from jaxga.bias._tally import FEWEST_GROUPS, Tally, landings
@@ -40,6 +41,7 @@ def of_optimizer(
             once on that f. It takes a point or rows of points, must be called outside `jit`,
             and ends the run at `max_evals`.
         space: The box that a function `(f, seed)` searches. An algorithm brings its own.
+            If its bounds are pytrees, f takes points in that structure, or flat.
         landscape: "random" gives every candidate an independent uniform value. "flat" gives 0,
             so that only the optimiser's rule for ties selects.
         runs: At least 20.
@@ -71,7 +73,7 @@ def of_optimizer(
         raise TypeError("space is missing: pass the box as jaxga.spaces.Bounded(lower, upper)")
     tally = Tally(space, bins)
     for key in keys:
-        tally.add(_points_asked(optimizer, key, flat, max_evals, space.dim))
+        tally.add(_points_asked(optimizer, key, flat, max_evals, space))
     return tally.report()
 
 
@@ -92,15 +94,15 @@ class _Spent(BaseException):
 
 
 def _points_asked(
-    optimizer: Callable[..., Any], key: np.ndarray, flat: bool, max_evals: int, dim: int
+    optimizer: Callable[..., Any], key: np.ndarray, flat: bool, max_evals: int, space: Space
 ) -> np.ndarray:
     points: list[np.ndarray] = []
-    values = np.random.default_rng(key)
+    values, dim = np.random.default_rng(key), space.dim
 
     def f(x: Any) -> Any:
         if _checks.is_traced(x):
             raise TypeError("the meter's f records its points, so call it outside jit and vmap")
-        x = np.array(x, float)
+        x = flat_points("f's argument", x, space)
         if x.ndim not in (1, 2) or x.shape[-1] != dim:
             raise ValueError(f"f takes shape ({dim},) or (points, {dim}), but got {x.shape}")
         points.extend(x.reshape(-1, dim))

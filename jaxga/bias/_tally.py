@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxga import _checks
+from jaxga.bias._points import flat_points
 from jaxga.bias._report import Report
 from jaxga.bias._significance import p_value
 from jaxga.spaces import Extended, Space
@@ -122,7 +123,8 @@ def of_samples(runs: Iterable[Any], space: Space, *, bins: int = 20) -> Report:
     Args:
         runs: At least 20 independent runs, each of shape (samples, dim). They may differ in
             length, and the samples of one run may depend on each other in any way.
-        space: Gives the bounds and any grid.
+        space: Gives the bounds and any grid. If they are pytrees, a run may be such a pytree, with
+            its samples along a leading axis.
         bins: The number of equal bins along each variable.
 
     >>> import numpy as np, jaxga
@@ -132,7 +134,7 @@ def of_samples(runs: Iterable[Any], space: Space, *, bins: int = 20) -> Report:
     """
     tally = Tally(space, bins)
     for points in np.asarray(runs) if isinstance(runs, Array) else runs:
-        tally.add(points)
+        tally.add(flat_points("each run", points, space))
     if tally.groups < FEWEST_GROUPS:
         raise ValueError(
             f"runs holds {tally.groups} runs, but the test needs {FEWEST_GROUPS} independent ones"

@@ -15,6 +15,7 @@ from matplotlib.ticker import FuncFormatter
 from jaxga import _checks
 from jaxga._objective import Objective, call_each
 from jaxga._runtime.objective import trace_objective
+from jaxga.bias._points import flat_points
 from jaxga.plots import _style
 from jaxga.plots._histories import recorded
 from jaxga.spaces import Space
@@ -37,7 +38,7 @@ def population(
     """Draws a population over f's contours. Lighter is lower, with finer levels near the least f.
 
     Args:
-        members: A `State`, or genes or points of shape (..., 2).
+        members: A `State`, or genes or points of shape (..., 2), or a pytree of points.
         f: The objective. If JAX cannot trace it, it is called point by point. Where it is not
             finite, the box is hatched.
         space: A space of two variables, which decodes the genes.
@@ -101,25 +102,25 @@ def _points(genes: Any, space: Space) -> np.ndarray:
         )
     if space.dim != 2 or not np.all(space.lower < space.upper):
         raise ValueError("a landscape needs a space of two variables, neither of them pinned")
-    genes = np.asarray(genes, space.dtype)
+    genes = flat_points("members", genes, space).astype(space.dtype)
     if genes.shape[-1:] != (2,):
         raise ValueError(f"members must have shape (..., 2), got {genes.shape}")
     return np.asarray(space.decode(jnp.asarray(genes)))
 
 
-def _values(f: Objective, points: np.ndarray) -> np.ndarray:
+def _values(f: Objective, points: np.ndarray, space: Space) -> np.ndarray:
     _checks.function("f", f)
     try:
-        traced = trace_objective(f, 2, points.dtype)
+        traced = trace_objective(f, 2, points.dtype, layout=space.layout)
     except (TypeError, AttributeError):  # Not JAX code. A real bug in f is raised again below.
-        return np.array([f(point) for point in points.astype(float)], float)
+        return np.array([f(space.unflatten(point)) for point in points.astype(float)], float)
     return np.asarray(_call_each(traced, np.zeros(2, np.uint32), points), float)
 
 
 def _contours(f: Objective, space: Space, resolution: int, colorbar: bool, ax: Axes | None) -> Axes:
     x, y = np.linspace(space.lower, space.upper, _checks.count("resolution", resolution, 2)).T
     grid = _points(np.stack(np.meshgrid(x, y), axis=-1), space)
-    values = np.ma.masked_invalid(_values(f, grid.reshape(-1, 2)).reshape(len(y), len(x)))
+    values = np.ma.masked_invalid(_values(f, grid.reshape(-1, 2), space).reshape(len(y), len(x)))
     ax = _style.axes(ax)
     if values.count() < values.size:  # Left blank, it would pass for the lightest shade.
         ax.patch.set(hatch="xx", edgecolor="0.6")
@@ -129,7 +130,8 @@ def _contours(f: Objective, space: Space, resolution: int, colorbar: bool, ax: A
         shades = ax.contourf(x, y, values, levels=levels, cmap=_GREYS, norm=norm)
         if colorbar:
             ax.figure.colorbar(shades, ax=ax, label="f", format=_level_format(levels))
-    ax.set(xlabel="x[0]", ylabel="x[1]", xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    xlabel, ylabel = (space.layout.name(i) if space.layout else f"x[{i}]" for i in (0, 1))
+    ax.set(xlabel=xlabel, ylabel=ylabel, xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     return ax
 
 

@@ -156,3 +156,24 @@ def test_the_meter_and_the_plots_load_on_first_use():
         "assert 'matplotlib.pyplot' not in sys.modules and not hasattr(jaxga, 'plot')"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_points_on_a_pytree_space_may_be_pytrees_or_flat():
+    space = Bounded(0, 1, like={"b": np.zeros(()), "w": np.zeros(2)})
+    runs = np.random.default_rng(0).beta(2, 2, (20, 50, 3))
+
+    def as_tree(points):
+        return {"b": points[..., 0], "w": points[..., 1:]}
+
+    def replay(convert):
+        remaining = iter(runs)
+        return bias.of_optimizer(
+            lambda f, seed: [f(convert(x)) for x in next(remaining)], space, runs=20
+        )
+
+    expected = bias.of_samples(runs, Bounded([0] * 3, 1))
+    for report in (bias.of_samples(map(as_tree, runs), space), replay(as_tree), replay(np.array)):
+        assert np.array_equal(report.density, expected.density)
+    with pytest.raises(ValueError, match="shaped like the bounds"):
+        replay(lambda x: {"w": x})
+    assert bias.of_optimizer(jaxga.G3(space), runs=20, max_evals=100).samples == 2000

@@ -158,3 +158,17 @@ def test_without_axes_each_call_makes_a_figure():
 def test_wrong_input_is_refused(draw, error, message):
     with pytest.raises(error, match=message):
         draw()
+
+
+@pytest.mark.parametrize("number", [lambda value: value, float], ids=["jax", "python"])
+def test_a_landscape_on_a_pytree_space(ax, number):
+    def f(x):
+        return number(x["rate"])
+
+    space = Bounded({"decay": 0.0, "rate": 10.0}, {"decay": 1.0, "rate": 20.0})
+    members = {"decay": np.array([0.25, 0.5]), "rate": np.array([11.0, 12.0])}
+    for given in (members, np.array([[0.25, 11], [0.5, 12]])):
+        plots.population(given, f, space, resolution=5, colorbar=False, ax=ax)
+        assert ax.collections[-1].get_offsets().tolist() == [[0.25, 11], [0.5, 12]]
+    assert ax.collections[0].levels[[0, -1]].tolist() == [10, 20]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x['decay']", "x['rate']")

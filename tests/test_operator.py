@@ -98,3 +98,17 @@ def test_no_operator_shows_catch_all_arguments(module):
     for name in module.__all__:
         if (kind := getattr(module, name)) not in BASES.values():
             assert "**" not in str(inspect.signature(kind)), name
+
+
+@pytest.mark.parametrize(
+    ("role", "method", "message"),
+    [
+        ("crossover", {"cross": lambda self, key, xs, shape, frame: xs[0]}, r"child\[None\]"),
+        ("mutation", {"__call__": lambda self, key, xs, context: xs[0]}, "must return that shape"),
+        ("selection", {"select": lambda self, key, values, n: values}, "integer indices"),
+        ("survival", {"survivors": lambda self, key, old, new: jnp.arange(3)}, "return 4 indices"),
+    ],
+)
+def test_a_wrong_result_from_a_subclass_is_named(role, method, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        step(**{role: type("Mine", (BASES[role],), method)()})

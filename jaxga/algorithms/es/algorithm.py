@@ -16,7 +16,7 @@ from jaxga.algorithms.convergence import ranks_of, value_resolution
 from jaxga.algorithms.es import gaussian, walls
 from jaxga.algorithms.es.gaussian import Draw, Gaussian
 from jaxga.algorithms.es.opening import Opening, checked_sigma, refines, weight_scale
-from jaxga.algorithms.es.rates import MOST_DOUBLINGS, independent_draws
+from jaxga.algorithms.es.rates import MOST_DOUBLINGS
 from jaxga.spaces import Space
 
 # covariance="auto" is "full" up to this many variables.
@@ -153,9 +153,7 @@ class ES(Algorithm, static=("batch", "diagonal")):
 
     def blank_draw(self) -> Draw:
         """Returns zeros in the shape of the draws of `sample`."""
-        rows = independent_draws(self.batch, self.diagonal)
-        zeros = jnp.zeros((rows, self.space.dim), self.space.dtype)
-        return Draw(zeros, None if self.diagonal else zeros)
+        return gaussian.blank_draw(self.space, self.batch, self.diagonal)
 
     def sample(self, key: Array, state: Gaussian) -> tuple[Array, Draw]:
         """Returns a batch of genes, and the random numbers that `adapt` needs."""

@@ -53,8 +53,14 @@ def begin(space: Space, centre: Array, deviation: Array, diagonal: bool) -> Gaus
     return Gaussian(walls.unfold(space, centre), factor, zeros, zeros, jnp.zeros_like(factor))
 
 
+def blank_draw(space: Space, size: int, diagonal: bool) -> Draw:
+    """Returns zeros in the shape of the draws of `sample`."""
+    zeros = jnp.zeros((independent_draws(size, diagonal), space.dim), space.dtype)
+    return Draw(zeros, None if diagonal else zeros)
+
+
 def sample(space: Space, key: Array, state: Gaussian, size: int) -> tuple[Array, Draw]:
-    """Draws a batch of genes in range."""
+    """Returns a batch of genes in range, and the random numbers that `adapt` needs."""
     diagonal, span = state.factor.ndim == 1, walls.gene_range(space)
     z = random.normal(key, (independent_draws(size, diagonal), space.dim), space.dtype)
     if diagonal:
@@ -72,7 +78,10 @@ def mirrored(mean: Array, deviation: Array, z: Array, size: int) -> Array:
 def adapt(
     space: Space, state: Gaussian, draw: Draw, ranks: Array, doublings: Array, step: Array
 ) -> Gaussian:
-    """Learns from a batch's ranks. Generations have 2**doublings batches, from `step` 0 on."""
+    """Learns from the ranks of a batch: 0 for the best, and the batch's size to ignore a point.
+
+    A generation spans 2**doublings batches, and `step` counts the run's batches from 0.
+    """
     dim, size, diagonal = space.dim, len(ranks), state.factor.ndim == 1
     table = jnp.asarray(learning_rates(dim, size, diagonal), space.dtype)
     rates = Rates(*take_rows(table, doublings))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from jaxga._kernels.xla import put_row
 from jaxga._pytree import Frozen
 
 _SLOTS = 231  # Enough for 2³¹ steps.
@@ -48,9 +49,7 @@ def resumed(entry: History, nit: Array) -> History:
 def write(history: History, nit: Array, entry: History) -> History:
     """Stores the entry for step `nit`, over any earlier one that shares its slot."""
     slot = _slot(nit)
-    return jax.tree.map(
-        lambda slots, leaf: lax.dynamic_update_index_in_dim(slots, leaf, slot, 0), history, entry
-    )
+    return jax.tree.map(lambda slots, leaf: put_row(slots, slot, leaf), history, entry)
 
 
 def completed(history: History) -> History:

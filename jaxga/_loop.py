@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxga import _checks, _history
 from jaxga._history import History
 from jaxga._kernels import random
+from jaxga._kernels.blocks import loop_in_blocks
 from jaxga._kernels.platforms import per_platform
-from jaxga._kernels.xla import any_lane
 from jaxga._objective import Args, BatchObjective, Objective, blank_aux
 from jaxga._pytree import Frozen
 from jaxga._result import Result, Status
@@ -170,22 +170,18 @@ class Job(Frozen):
         def step(trial: Trial) -> Trial:
             return moved(trial, next_state(trial.key_words, trial.state))
 
-        def step_if_live(trial: Trial, _: None) -> tuple[Trial, None]:
+        def step_if_live(trial: Trial) -> Trial:
             live, stepped = trial.live(until), next_state(trial.key_words, trial.state)
             state = jax.tree.map(lambda new, old: jnp.where(live, new, old), stepped, trial.state)
             # For an unchanged state, this writes the history's last entry over itself.
             after = moved(trial, state)
-            return after.replace(status=jnp.where(live, after.status, trial.status)), None
+            return after.replace(status=jnp.where(live, after.status, trial.status))
 
         def singly(trial: Trial) -> Trial:
             return lax.while_loop(lambda trial: trial.live(until), step, trial)
 
         def in_blocks(trial: Trial) -> Trial:
-            return lax.while_loop(
-                lambda trial: any_lane(trial.live(until)),
-                lambda trial: lax.scan(step_if_live, trial, length=self.block_steps)[0],
-                trial,
-            )
+            return loop_in_blocks(lambda t: t.live(until), step_if_live, trial, self.block_steps)
 
         trial = with_state(trial, absent)
         if self.calls_host:

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxga import _checks
 from jaxga._kernels import random
-from jaxga._kernels.xla import materialize
+from jaxga._kernels.xla import lowest, materialize, take_rows
 from jaxga._layout import describe
 from jaxga._pytree import Frozen
 
@@ -108,9 +107,9 @@ class Scores(NamedTuple):
     def of_points(cls, points: Array, values: Array, aux: Any = None) -> "Scores":
         """Scores candidates that are real points, at one call each."""
         fitness = nan_last(values)
-        best = lax.argmin(fitness, 0, np.int32)
-        best_aux = jax.tree.map(lambda leaf: leaf[best], aux)
-        return cls(fitness, points[best], fitness[best], len(points), best_aux, aux)
+        least, best = lowest(fitness)
+        best_aux = jax.tree.map(lambda leaf: take_rows(leaf, best), aux)
+        return cls(fitness, take_rows(points, best), least, len(points), best_aux, aux)
 
 
 def nan_last(values: Array) -> Array:

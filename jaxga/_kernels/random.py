@@ -73,6 +73,12 @@ def key_words(key: Any) -> Array:
 
 def split(key: Array, count: int = 2, step: Array | int = 0) -> Array:
     """Returns `count` independent keys, different for each `step`. `jax.random` accepts them."""
+    words = _split(key_words(key), jnp.asarray(step).astype(np.uint32), count)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+@partial(jax.jit, static_argnames="count")
+def _split(words: Array, step: Array, count: int) -> Array:
     # The top bit keeps these counters apart from those that samples use.
     first = np.uint32(1 << 31)
 
@@ -86,9 +92,7 @@ def split(key: Array, count: int = 2, step: Array | int = 0) -> Array:
         each = [threefry(words, step, first + np.uint32(n))[0] for n in range(2 * count)]
         return jnp.stack([jnp.stack(each[n : n + 2]) for n in range(0, 2 * count, 2)])
 
-    step = jnp.asarray(step).astype(np.uint32)
-    words = per_platform(key_words(key), step, cpu=together, accelerator=apart)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return per_platform(words, step, cpu=together, accelerator=apart)
 
 
 def _padded(size: int) -> int:
@@ -150,15 +154,17 @@ def bits(key: Array, shape: Shape) -> Array:
     return _draw(key, shape, lambda word, _: word)
 
 
-def few_bits(key: Array, count: int) -> list[Array]:
-    """Is `list(bits(key, (count,)))`. An accelerator computes each with the keys around it."""
+def few_words(key: Array, count: int) -> list[Array]:
+    """Is `list(bits(key, (count,)))`. Drawn apart, they join an accelerator's kernel for keys."""
+    return _few_words(key_words(key), count)
 
+
+@partial(jax.jit, static_argnames="count")
+def _few_words(words: Array, count: int) -> list[Array]:
     def apart(words: Array) -> list[Array]:
         return [threefry(words, np.uint32(index), _ZERO)[0] for index in range(count)]
 
-    return per_platform(
-        key_words(key), cpu=lambda key: list(bits(key, (count,))), accelerator=apart
-    )
+    return per_platform(words, cpu=lambda key: list(bits(key, (count,))), accelerator=apart)
 
 
 def uniform(key: Array, shape: Shape, dtype: Any = np.float32) -> Array:
@@ -197,7 +203,8 @@ def sparse_normal(key: Array, shape: Shape, rate: Any, dtype: Any = np.float32) 
             return lax.complex(sample(first, rate), sample(second, rate))
 
         pairs = lax.cond(any_lane(rate > 0), draw, lambda: jnp.zeros(half, np.complex64))
-        return materialize(jnp.concatenate([pairs.real, pairs.imag]))[:size].reshape(shape)
+        both = jnp.where(np.array([[True], [False]]), pairs.real[None], pairs.imag[None])
+        return materialize(both).ravel()[:size].reshape(shape)
 
     def one_by_one(words: Array, rate: Array) -> Array:
         index = _flat_indices(shape)

@@ -1,4 +1,4 @@
-"""A random permutation that can be read at any position, at a cost that ignores its length."""
+"""Sampling without replacement, at a cost that does not depend on the population's size."""
 
 import math
 
@@ -27,11 +27,29 @@ def shuffled(key: Array, size: int, positions: Array | np.ndarray) -> Array:
     return materialize(_feistel(key, size, flat).astype(np.int32)).reshape(positions.shape)
 
 
+def subset(key: Array, count: int, size: Array) -> Array:
+    """Draws `count` distinct entries of range(size), for a traced size, by Floyd's algorithm.
+
+    Its step i draws a number up to `last[i]`, and takes `last[i]` instead if the draw is taken.
+    A draw is taken if an earlier step drew it, or is the `last` of an earlier step whose own draw
+    was taken. Following those links by doubling does all the steps at once.
+    """
+    index = np.arange(count, dtype=np.int32)
+    last = size - count + index
+    draws = (random.bits(key, (count,)) % (last + 1).astype(np.uint32)).astype(np.int32)
+    repeated = jnp.any((draws[None] == draws[:, None]) & (index[None] < index[:, None]), axis=1)
+    owner = draws - (size - count)
+    link = jnp.where(repeated | (owner < 0), index, owner)
+    for _ in range((count - 1).bit_length()):
+        link = take_rows(link, link)
+    return jnp.where(take_rows(repeated.astype(np.int32), link) == 1, last, draws)
+
+
 def _feistel(key: Array, size: int, index: Array) -> Array:
     """Permutes a near-square grid of the indices; rotations mix in the few that are left over."""
     columns = math.isqrt(size)
     rows = size // columns
-    words = random.few_bits(key, 3 * _PASSES)
+    words = random.few_words(key, 3 * _PASSES)
     for done in range(_PASSES):
         turn, row_key, column_key = words[3 * done : 3 * done + 3]
         if done and len(index) >= _FEWEST_VECTORISED:

@@ -17,6 +17,7 @@ T = TypeVar("T")
 # its result. Beyond it, a sort or a scatter keeps the work from growing quadratically.
 MOST_PAIRS = 2**19
 _MOST_SCANNED = 2**15
+_MOST_SELECTED_IN_TURN = 8
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -34,6 +35,7 @@ def greater(a: Array, b: Array) -> Array:
     return jnp.where(a > b, a, b)
 
 
+@jax.jit
 def materialize(x: Array) -> Array:
     """Makes a CPU compute `x` once, in its own shape, and not again inside each consumer.
 
@@ -43,12 +45,22 @@ def materialize(x: Array) -> Array:
     return per_platform(x, cpu=_fusion_barrier, accelerator=lambda x: x)
 
 
+def materialize_everywhere(x: Array) -> Array:
+    """Is `materialize` on accelerators too, where it makes the parts of `x` share one kernel."""
+    return per_platform(x, cpu=_fusion_barrier, accelerator=lax.optimization_barrier)
+
+
+@jax.custom_jvp
 def _fusion_barrier(x: Array) -> Array:
     if not CPU_FUSES_THROUGH_BARRIERS:
         return lax.optimization_barrier(x)
     # A loop that never runs, which the compiler cannot know, costs no copy.
     never = lax.optimization_barrier(jnp.bool_(False))
     return lax.while_loop(lambda c: c[0], lambda c: (~c[0], c[1] + c[1]), (never, x))[1]
+
+
+# Reverse-mode differentiation cannot pass through that loop.
+_fusion_barrier.defjvp(lambda primals, tangents: (_fusion_barrier(*primals), *tangents))
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
@@ -131,6 +143,7 @@ def put_rows(array: Array, rows: Array, values: Array) -> Array:
     return array.at[rows].set(values, mode="drop", wrap_negative_indices=False)
 
 
+@jax.jit
 def put_row(array: Array, row: Array, value: Array) -> Array:
     """Writes `value` to `array[row]`, for a row in range. On a vector, accelerators select."""
 
@@ -145,6 +158,7 @@ def put_row(array: Array, row: Array, value: Array) -> Array:
     return per_platform(array, row, value, cpu=update, accelerator=select)
 
 
+@jax.jit
 def replace_rows(arrays: T, rows: Array, values: T) -> T:
     """Is `put_rows` for each array of a pytree, where the rows within range are distinct.
 
@@ -156,6 +170,16 @@ def replace_rows(arrays: T, rows: Array, values: T) -> T:
     def scatter(arrays: T, rows: Array, values: T) -> T:
         return jax.tree.map(lambda array, new: put_rows(array, rows, new), arrays, values)
 
+    def select_each(arrays: T, rows: Array, values: T) -> T:
+        def merged(array: Array, new: Array) -> Array:
+            index = lax.broadcasted_iota(rows.dtype, array.shape, 0)
+            for row, value in zip(rows, new, strict=True):
+                array = jnp.where(index == row, value[None], array)
+            return array
+
+        # The values may be rows of these same arrays. Read apart, they allow a write in place.
+        return jax.tree.map(merged, arrays, lax.optimization_barrier(values))
+
     def select(arrays: T, rows: Array, values: T) -> T:
         sources = _positions_in(rows, size)
 
@@ -165,7 +189,8 @@ def replace_rows(arrays: T, rows: Array, values: T) -> T:
 
         return jax.tree.map(merged, arrays, values)
 
-    return per_platform(arrays, rows, values, cpu=scatter, accelerator=select)
+    fused = select_each if len(rows) <= _MOST_SELECTED_IN_TURN else select
+    return per_platform(arrays, rows, values, cpu=scatter, accelerator=fused)
 
 
 def _positions_in(rows: Array, size: int) -> Array:
@@ -177,6 +202,7 @@ def _positions_in(rows: Array, size: int) -> Array:
     return jnp.max(jnp.where(matches, position[None], -1), axis=1)
 
 
+@jax.jit
 def lowest(values: Array) -> tuple[Array, Array]:
     """Returns the least value of a vector that holds no NaN, and its first position."""
 

@@ -1,10 +1,13 @@
 """The best distinct points that an island has seen, and their principal axes."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga._kernels.xla import in_turn_on_cpu, matmul, put_rows
+from jaxga._kernels.xla import in_turn_on_cpu, matmul, replace_rows
 from jaxga._pytree import Frozen
 from jaxga.algorithms.base import saturating_add
 from jaxga.spaces import Space
@@ -53,35 +56,40 @@ class Archive(Frozen):
         vacated = self.ranks[None] == (size - 1 - place)[:, None]
         rows = jnp.sum(jnp.where(vacated, lax.iota(np.int32, size)[None], 0), 1, np.int32)
         rows = jnp.where(enters, rows, size)
-        archive = self.replace(
-            genes=self.genes.at[:, rows].set(genes.T, mode="drop", wrap_negative_indices=False),
-            fitness=put_rows(self.fitness, rows, fitness),
-            prints=put_rows(self.prints, rows, prints),
-            ranks=put_rows(self.ranks + jnp.sum(ahead, axis=0, dtype=np.int32), rows, ranks),
+        held = self.fitness, self.prints, self.ranks + jnp.sum(ahead, axis=0, dtype=np.int32)
+        new_fitness, new_prints, new_ranks = replace_rows(held, rows, (fitness, prints, ranks))
+        new_genes = jax.vmap(replace_rows, (0, None, 1))(self.genes, rows, genes)
+        scatter = _scatter_matrix(space, genes[:1], new_genes, new_fitness < jnp.inf)
+        return self.replace(
+            genes=new_genes,
+            fitness=new_fitness,
+            prints=new_prints,
+            ranks=new_ranks,
             admitted=saturating_add(self.admitted, jnp.sum(enters, dtype=np.int32)),
+            axes=_principal_axes(scatter, enters.any(), self.axes),
         )
-        parts = enters.any(), space, genes[:1], archive.genes, archive.fitness, self.axes
-        return archive.replace(axes=in_turn_on_cpu(_refitted, *parts))
 
 
-def _refitted(
-    changed: Array, space: Space, anchor: Array, genes: Array, fitness: Array, old: Array
-) -> Array:
-    """Returns the principal axes, or `old` if the points are as before or have collapsed to one.
+def _scatter_matrix(space: Space, anchor: Array, genes: Array, used: Array) -> Array:
+    """Sums the outer products of the used points' deviations from their mean, in box widths.
 
-    `anchor` is a (1, dim) point among the others, which picks their images on a glued space.
+    `anchor` is a (1, dim) point among the others. Where genes wrap around, each point is taken at
+    its image nearest to the anchor.
     """
+    offsets = (space.nearest(genes.T, anchor) - anchor).T * reciprocal(space.width)[:, None]
+    offsets, weights = jnp.where(used[None], offsets, 0), used[None].astype(space.dtype)
+    total = matmul(offsets, weights.T)
+    return matmul(offsets, offsets.T) - total * total.T / jnp.maximum(weights.sum(), 1)
 
-    def fit() -> Array:
-        used = (fitness < jnp.inf)[None]
-        offsets = (space.nearest(genes.T, anchor) - anchor).T * reciprocal(space.width)[:, None]
-        offsets, weights = jnp.where(used, offsets, 0), used.astype(space.dtype)
-        total = matmul(offsets, weights.T)
-        scatter = matmul(offsets, offsets.T) - total * total.T / jnp.maximum(weights.sum(), 1)
-        # Solvers differ on a tiny or zero matrix, so they get one of trace 1, or the identity.
-        scale = reciprocal(jnp.trace(scatter))
-        matrix = jnp.where(scale > 0, scatter * scale, jnp.eye(space.dim, dtype=space.dtype))
-        new, _ = lax.linalg.eigh(matrix, symmetrize_input=False, sort_eigenvalues=False)
-        return jnp.where(scale > 0, new, old)
 
-    return lax.cond(changed, fit, lambda: old)
+def _principal_axes(scatter: Array, changed: Array, old: Array) -> Array:
+    """Returns the eigenvectors, or `old` if the points are as before or have collapsed to one."""
+    # Solvers differ on a tiny or zero matrix, so they get one of trace 1, or the identity.
+    scale = reciprocal(jnp.trace(scatter))
+    matrix = jnp.where(scale > 0, scatter * scale, jnp.eye(len(old), dtype=old.dtype))
+
+    def refitted(needed: Array, matrix: Array, old: Array) -> Array:
+        solve = partial(lax.linalg.eigh, symmetrize_input=False, sort_eigenvalues=False)
+        return lax.cond(needed, lambda: solve(matrix)[0], lambda: old)
+
+    return in_turn_on_cpu(refitted, changed & (scale > 0), matrix, old)

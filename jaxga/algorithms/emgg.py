@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxga import _checks
 from jaxga._kernels import random
+from jaxga._kernels.geometry import row_sums
 from jaxga._kernels.ranking import NO_ROW, family_rows
 from jaxga._kernels.xla import take_rows, when_cheap
 from jaxga.algorithms.mating import breed, draw_families
@@ -166,7 +167,7 @@ class EMGG(PopulationAlgorithm):
         """Matches the child nearer to the first parent with it, and its sibling with the second."""
         first = take_rows(search.population, search.pairs[:1])
         offsets = self.space.nearest(genes.reshape(2, *first.shape[1:]), first) - first
-        distances = jnp.sum((offsets * reciprocal(self.space.width)[None, None]) ** 2, axis=-1)
+        distances = row_sums((offsets * reciprocal(self.space.width)[None, None]) ** 2)[..., 0]
         crossed = (distances[0] > distances[1])[None]
         rows = jnp.where(crossed, search.pairs[::-1], search.pairs)
         rivals = jnp.where(crossed, parents[::-1], parents)

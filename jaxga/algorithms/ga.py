@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxga import _checks
 from jaxga._kernels import random
-from jaxga._kernels.xla import put_rows, take_rows
+from jaxga._kernels.xla import replace_rows, take_rows
 from jaxga.algorithms.base import saturating_add
 from jaxga.algorithms.mating import breed, mutate
 from jaxga.algorithms.population import Members, PopulationAlgorithm
@@ -108,7 +108,7 @@ class GA(PopulationAlgorithm, static=("children", "_litter")):
             self._litter,
             self.crossover.parent_count(self.space.dim),
         )
-        rows = self.selection.select(keys[0], search.fitness, max(2, needed) * matings)
+        rows = self.selection(keys[0], search.fitness, max(2, needed) * matings)
         parents = take_rows(search.population, rows.reshape(matings, -1).T)
         children = breed(self.crossover, self.space, keys[1], parents[:needed], litter)
         chance = jnp.asarray(self.crossover_rate, np.float32)
@@ -124,12 +124,12 @@ class GA(PopulationAlgorithm, static=("children", "_litter")):
         size, filling = self.population_size, search.filling
         members, batch = lax.iota(np.int32, size), size + lax.iota(np.int32, len(genes))
         if self._litter == 2:
-            rows = self.survival_rule.survivors(key, search.fitness, fitness)
+            rows = self.survival_rule(key, search.fitness, fitness)
         else:
             kept = _best_two(fitness.reshape(self._litter, -1))[: self.children]
-            rows = self.survival_rule.survivors(key, search.fitness, take_rows(fitness, kept))
+            rows = self.survival_rule(key, search.fitness, take_rows(fitness, kept))
             rows = take_rows(jnp.concatenate([members, size + kept]), rows)
-        rows = jnp.where(filling, put_rows(members, self.fill_rows(search), batch), rows)
+        rows = jnp.where(filling, replace_rows(members, self.fill_rows(search), batch), rows)
         return search.replace(
             population=take_rows(jnp.concatenate([search.population, genes]), rows),
             fitness=take_rows(jnp.concatenate([search.fitness, fitness]), rows),

@@ -12,12 +12,19 @@ from jax.sharding import Mesh
 
 from jaxga import _checks
 from jaxga._kernels import random
-from jaxga._kernels.xla import when
+from jaxga._kernels.xla import lowest, take_rows, when_cheap
 from jaxga._objective import BatchObjective, Objective, Scores, shares_key
 from jaxga._pytree import Frozen, leaf_fields
 from jaxga._runtime import devices, meshes
 from jaxga.algorithms.base import Algorithm, InfoWithAux, State, StepKeys, counted
-from jaxga.algorithms.migration import Island, Migrants, around_ring, emigrants, settle
+from jaxga.algorithms.migration import (
+    Island,
+    Migrants,
+    around_ring,
+    emigrants,
+    settle,
+    to_neighbours,
+)
 
 
 class IslandSearch(Frozen, static=("counts",)):
@@ -178,7 +185,9 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
         outcomes = self._on_islands(advance, shared, state.search.groups)
         groups, points, scores = zip(*outcomes, strict=True)
         fitness = self._as_batch([part.fitness for part in scores])
-        best_x, best_fitness, extra = _summary(scores, self.counts)
+        best_x, best_fitness, extra = (
+            _summary(scores) if self.mesh is None else _sharded_summary(scores, self.counts)
+        )
         search = self._migrate(keys.update, state.search.replace(groups=groups))
         state = counted(self, state, Scores(fitness, best_x, best_fitness, least + extra), search)
         return state, InfoWithAux(self._as_batch(points), fitness, None)
@@ -199,7 +208,7 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
             return self._on_islands(receive, None, islands, arriving)
 
         due = search.waited + 1 >= jnp.asarray(self.interval, np.int32)
-        islands = when(due, exchange, tuple(map(Island.of, search.groups)))
+        islands = when_cheap(due, exchange, tuple(map(Island.of, search.groups)))
         return search.replace(
             groups=tuple(new.into(old) for new, old in zip(islands, search.groups, strict=True)),
             waited=jnp.where(due, 0, search.waited + 1),
@@ -207,15 +216,15 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
 
     def _routed(self, key: Array, leaving: Sequence[Migrants]) -> list[Migrants]:
         """Turns the migrants that leave each group's islands into those that arrive there."""
-        ring_key = key if self.ring == "random" else None
-        if ring_key is None and self.counts == (len(leaving[0].fitness),):
-            return [around_ring(None, leaving[0])]  # Only neighbouring devices need to talk.
+        ring_key, mesh = key if self.ring == "random" else None, self.mesh
+        if ring_key is None and mesh is not None and not any(n % mesh.size for n in self.counts):
+            return to_neighbours(leaving, mesh)
 
         def joined(*leaves: Array) -> Array:
             return jnp.concatenate([x[:n] for x, n in zip(leaves, self.counts, strict=True)])
 
-        everyone = jax.tree.map(joined, *meshes.replicated(leaving, self.mesh))
-        arriving = meshes.replicated(around_ring(ring_key, everyone), self.mesh)
+        everyone = jax.tree.map(joined, *meshes.replicated(leaving, mesh))
+        arriving = meshes.replicated(around_ring(ring_key, everyone), mesh)
         parts = (jnp.split(leaf, np.cumsum(self.counts)[:-1]) for leaf in arriving)
         return [Migrants(*part) for part in zip(*parts, strict=True)]
 
@@ -251,8 +260,16 @@ def _own(key: Array, number: Array) -> Array:
     return random.split(key, 1, number)[0]
 
 
-def _summary(groups: Sequence[Scores], counts: Sequence[int]) -> tuple[Array, Array, Array]:
-    """Returns the best point, its value and the sum of the calls, by reductions alone."""
+def _summary(groups: Sequence[Scores]) -> tuple[Array, Array, Array]:
+    """Returns the best point of all the islands, its value and the sum of their calls."""
+    parts = zip(*((each.best_x, each.best_fitness, each.calls) for each in groups), strict=True)
+    points, values, calls = map(jnp.concatenate, parts)
+    least, best = lowest(values)
+    return take_rows(points, best), least, calls.sum()
+
+
+def _sharded_summary(groups: Sequence[Scores], counts: Sequence[int]) -> tuple[Array, Array, Array]:
+    """Is `_summary` by reductions alone, so that devices exchange one point and not all of them."""
     points, values, calls = [], [], []
     for scores, count in zip(groups, counts, strict=True):
         row = np.arange(len(scores.best_fitness), dtype=np.int32)

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxga import _checks
 from jaxga._kernels import random
 from jaxga._kernels.ranking import NO_ROW
-from jaxga._kernels.xla import any_lane, matmul, put_rows, take_rows, when
+from jaxga._kernels.shuffle import subset
+from jaxga._kernels.xla import any_lane, matmul, replace_rows, take_rows, when_cheap
 from jaxga.algorithms.base import Algorithm, saturating_add
 from jaxga.algorithms.convergence import coincide, ranks_of
 from jaxga.algorithms.mating import breed
@@ -126,7 +127,9 @@ class JGG(Algorithm, static=("population_size", "max_population_size", "children
 
     def propose(self, key: Array, search: JGGSearch) -> tuple[Array, JGGSearch]:
         children, noise = self.offspring(key, search)
-        genes = when(search.filling, lambda _: self.space.sample(key, self.children), children)
+        genes = when_cheap(
+            search.filling, lambda _: self.space.sample(key, self.children), children
+        )
         return genes, search.replace(noise=noise)
 
     def offspring(self, key: Array, search: JGGSearch) -> tuple[Array, Array | None]:
@@ -160,12 +163,13 @@ class JGG(Algorithm, static=("population_size", "max_population_size", "children
             rate, length = 1 / (5 * self.space.dim), jnp.sum((mean - mean.mean()) ** 2)
             expansion = jnp.maximum(1, expansion * jnp.sqrt(1 - rate + rate * parents * length))
         best = fitness.min()
+        members = replace_rows((search.population, search.fitness), rows, (genes, fitness))
         return search.replace(
-            population=put_rows(search.population, rows, genes),
-            fitness=put_rows(search.fitness, rows, fitness),
+            population=members[0],
+            fitness=members[1],
             filled=jnp.minimum(search.filled + self.children, search.size),
             generation=saturating_add(search.generation, ~filling),
-            family=_distinct_rows(key, parents, search.size),
+            family=subset(key, parents, search.size),
             expansion=jnp.where(filling, 1, expansion),
             best=jnp.minimum(best, search.best),
             stalled=jnp.where(filling | (best < search.best), 0, search.stalled + 1),
@@ -183,20 +187,6 @@ class JGG(Algorithm, static=("population_size", "max_population_size", "children
             filled=jnp.where(due, 0, search.filled),
             best=jnp.where(due, jnp.inf, search.best),
         )
-
-
-def _distinct_rows(key: Array, count: int, size: Array) -> Array:
-    """Draws a uniform subset of range(size), for a traced size, by Floyd's algorithm."""
-    index = lax.iota(np.int32, count)
-    last = size - count + index
-    draws = (random.bits(key, (count,)) % (last + 1).astype(np.uint32)).astype(np.int32)
-
-    def settle(done: Array, rows: Array) -> Array:
-        own = index == done
-        taken = jnp.any((index < done) & (rows == take_rows(draws, done)))
-        return jnp.where(own & taken, last, rows)
-
-    return lax.fori_loop(np.int32(1), np.int32(count), settle, draws)
 
 
 def _arex(

@@ -12,8 +12,9 @@ from jaxga._kernels import random
 from jaxga._kernels.ranking import NO_ROW
 from jaxga._kernels.shuffle import shuffled
 from jaxga._kernels.xla import any_lane, materialize, put_rows, take_rows
-from jaxga.crossover._base import Crossover, Frame
+from jaxga.crossover._base import Crossover, Frame, litter_size
 from jaxga.mutation import Context, Mutation, TypeI, TypeII
+from jaxga.mutation._base import apply_mutation
 from jaxga.spaces import Space
 from jaxga.spaces._base import along
 
@@ -48,9 +49,8 @@ def breed(crossover: Crossover, space: Space, key: Array, parents: Array, count:
         lower=jnp.where(glued, -jnp.inf, lower),
         upper=jnp.where(glued, jnp.inf, upper),
     )
-    one_mating = parents.shape[1:]
-    litter = len(jax.eval_shape(lambda: crossover.cross(key, parents, one_mating, frame)))
-    shape = (-(-count // litter), *one_mating[1:])
+    litter = litter_size(crossover, key, parents, frame)
+    shape = (-(-count // litter), *parents.shape[2:])
 
     def draw(key: Array) -> Array:
         # Litter by litter. MGG breaks ties in this order, and on a plateau it keeps its spread only
@@ -76,16 +76,11 @@ def mutate(
     edges = along(space.edges[0], genes), along(space.edges[1], genes)
     context = Context(lower, upper, along(space.width, genes), parent_gap, generation, edges)
     for done, (key, mutation) in enumerate(zip(keys, mutations, strict=True), 1):
-        draw = partial(_mutated, mutation, genes, context)
+        draw = partial(apply_mutation, mutation, genes, context)
         # Wrapping commutes with adding noise, so one wrap can serve both mutations.
         deferred = space.glued is True and done < len(keys) and type(mutations[done]) in _ADDITIVE
         genes = draw(key) if deferred else confine(space, key, draw, genes, genewise=True)
     return genes
-
-
-def _mutated(mutation: Mutation, genes: Array, context: Context, key: Array) -> Array:
-    """Calls by position, since a user's subclass may name its parameters as it likes."""
-    return mutation(key, genes, context)
 
 
 def confine(

@@ -1,15 +1,18 @@
 """Who leaves an island, where they go, and whom they replace."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxga._kernels import random
 from jaxga._kernels.ranking import NO_ROW
 from jaxga._kernels.shuffle import shuffled
-from jaxga._kernels.xla import put_rows, take_rows
+from jaxga._kernels.xla import replace_rows, take_rows
 
 
 class Migrants(NamedTuple):
@@ -53,18 +56,38 @@ def around_ring(key: Array | None, migrants: Migrants) -> Migrants:
         return Migrants(*(jnp.roll(leaf, 1, axis=0) for leaf in migrants))
     count = len(migrants.fitness)
     ring = shuffled(key, count, np.arange(count))
-    senders = put_rows(ring, ring, jnp.roll(ring, 1))
+    senders = replace_rows(ring, ring, jnp.roll(ring, 1))
     return Migrants(*(take_rows(leaf, senders) for leaf in migrants))
+
+
+def to_neighbours(groups: Sequence[Migrants], mesh: Mesh) -> list[Migrants]:
+    """Moves migrants around the fixed ring, for groups of islands that each divide over a mesh.
+
+    A device sends only the migrants of its last island in each group, and only to the next device.
+    """
+    (axis,), size = mesh.axis_names, mesh.size
+
+    def shifted(*parts: Array) -> list[Array]:
+        leaving = jnp.stack([part[-1:] for part in parts])
+        arriving = lax.ppermute(leaving, axis, [(n, (n + 1) % size) for n in range(size)])
+        # What comes round to the first device ends one group, and so enters the next group.
+        arriving = jnp.where(lax.axis_index(axis) == 0, jnp.roll(arriving, 1, axis=0), arriving)
+        return [
+            jnp.concatenate([new, part[:-1]]) for new, part in zip(arriving, parts, strict=True)
+        ]
+
+    split = PartitionSpec(axis)
+    shift = jax.shard_map(shifted, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    genes, fitness = (shift(*leaves) for leaves in zip(*groups, strict=True))
+    return list(map(Migrants, genes, fitness))
 
 
 def settle(island: Island, migrants: Migrants) -> Island:
     """Puts migrants in the place of the worst members."""
     worst = _highest(island.fitness, island.size, len(migrants.fitness))
     rows = jnp.where((migrants.fitness < jnp.inf) & (worst < island.size), worst, NO_ROW)
-    return island._replace(
-        population=put_rows(island.population, rows, migrants.genes),
-        fitness=put_rows(island.fitness, rows, migrants.fitness),
-    )
+    members = replace_rows((island.population, island.fitness), rows, tuple(migrants))
+    return Island(*members, island.size)
 
 
 def _highest(values: Array, size: Array, count: int) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga._kernels import random
-from jaxga._kernels.xla import matmul, put_rows, take_rows
+from jaxga._kernels.xla import matmul, put_rows, replace_rows, take_rows
 from jaxga._pytree import Frozen
 from jaxga.algorithms.archive import Archive, fingerprints
 from jaxga.algorithms.base import Algorithm, saturating_add
@@ -86,8 +86,8 @@ class PMBGA(Algorithm, static=("population_size", "sample_size", "elites", "arch
         if self.elites:
             elites = _best_rows(search.fitness, self.elites)
             worst = jnp.where(search.filling, len(genes), _best_rows(-fitness, self.elites))
-            genes = put_rows(genes, worst, take_rows(search.population, elites))
-            fitness = put_rows(fitness, worst, take_rows(search.fitness, elites))
+            kept = take_rows(search.population, elites), take_rows(search.fitness, elites)
+            genes, fitness = replace_rows((genes, fitness), worst, kept)
         generation = saturating_add(search.generation, 1)
         return search.replace(population=genes, fitness=fitness, generation=generation)
 

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxga import _checks
 from jaxga._kernels import random
+from jaxga._kernels.geometry import base_and_height, row_sums, unit
 from jaxga._kernels.random import Shape
-from jaxga._kernels.xla import in_turn_on_cpu, materialize, matmul
+from jaxga._kernels.xla import in_turn_on_cpu, materialize_everywhere, matmul
 from jaxga.crossover._base import Crossover, Frame, opposite_pair
 
 
@@ -50,36 +51,33 @@ class UNDX(Crossover, static=("basis",)):
 
     def cross(self, key: Array, parents: Array, shape: Shape, frame: Frame) -> Array:
         dtype = parents.dtype
-        per_width = jnp.where(frame.width > 0, 1 / frame.width, 0)
-        line, third = (parents[1] - parents[0]) * per_width, (parents[2] - parents[0]) * per_width
-        length = jnp.sqrt(_dot(line, line))
-        axis = line * jnp.where(length > 0, 1 / length, 0)
-        height = third - _dot(third, axis) * axis
-        beta = jnp.asarray(self.beta, dtype) / math.sqrt(shape[-1])
-        across = beta * jnp.sqrt(_dot(height, height))
+        line, third = (frame.in_widths(parents[n] - parents[0]) for n in (1, 2))
+        length, height = base_and_height(line, third)
+        across = jnp.asarray(self.beta, dtype) / math.sqrt(shape[-1]) * height
         # Identical parents define no line: the spread is even, and any axis will do.
         along = jnp.where(length > 0, jnp.asarray(self.alpha, dtype) * length, across)
-        first = lax.broadcasted_iota(jnp.int32, axis.shape, axis.ndim - 1) == 0
-        axis = jnp.where(length > 0, axis, first.astype(dtype))
+        first = lax.broadcasted_iota(jnp.int32, line.shape, line.ndim - 1) == 0
+        axis = jnp.where(length > 0, unit(line, length), first.astype(dtype))
         spread = jnp.where(first, along, across)
+        direction = _mirror(axis, first) if self.basis == "householder" else axis
         if shape[0] > axis.shape[0]:  # Once a family, and not again for each of its children.
-            axis, spread = materialize(jnp.stack([axis, spread]))
+            direction, spread = materialize_everywhere(jnp.stack([direction, spread]))
         steps = spread * random.normal(key, shape, dtype)
-        rotate = _reflect if self.basis == "householder" else _multiply_by_q
-        return opposite_pair(
-            (parents[0] + parents[1]) / 2, rotate(axis, first, steps) * frame.width
-        )
+        if self.basis == "householder":
+            steps = _reflect(direction, steps)
+        else:
+            steps = _multiply_by_q(direction, first, steps)
+        return opposite_pair((parents[0] + parents[1]) / 2, steps * frame.width)
 
 
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b, axis=-1, keepdims=True)
+def _mirror(axis: Array, first: Array) -> Array:
+    """Returns the v whose reflection swaps the first coordinate axis with ∓`axis`."""
+    return jnp.where(first, axis + jnp.where(axis < 0, -1, 1).astype(axis.dtype), axis)
 
 
-def _reflect(axis: Array, first: Array, steps: Array) -> Array:
-    """Applies the reflection I − vvᵀ / |v₁| that swaps the first coordinate axis with ∓`axis`."""
-    lead = axis[..., :1]
-    mirror = jnp.where(first, axis + jnp.where(lead < 0, -1, 1).astype(axis.dtype), axis)
-    return steps - mirror * (_dot(mirror, steps) / (1 + jnp.abs(lead)))
+def _reflect(mirror: Array, steps: Array) -> Array:
+    """Applies the reflection I − vvᵀ / |v₁|, where v is `mirror`."""
+    return steps - mirror * (row_sums(mirror * steps) / jnp.abs(mirror[..., :1]))
 
 
 def _multiply_by_q(axis: Array, first: Array, steps: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from jaxga import _checks, _operator
 from jaxga._kernels import random
+from jaxga._kernels.segments import search_sorted
 from jaxga._kernels.xla import take_rows
 from jaxga._pytree import Frozen
 from jaxga.selection._arrays import as_fitness, as_indices, check_indices
@@ -116,7 +117,7 @@ class Proportionate(Selection):
         graded = jnp.isfinite(best) & (span > 0)
         wheel = jnp.cumsum(jnp.where(graded, shares, (fitness == best).astype(fitness.dtype)))
         spins = random.uniform(key, (count,), wheel.dtype) * wheel[-1]
-        return jnp.searchsorted(wheel, spins).astype(np.int32)
+        return search_sorted(wheel, spins)
 
 
 class _Function(Selection):

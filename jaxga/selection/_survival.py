@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from jaxga import _operator
 from jaxga._kernels.ranking import truncation_rows
-from jaxga._kernels.xla import put_rows
+from jaxga._kernels.xla import replace_rows
 from jaxga._pytree import Frozen
 from jaxga.selection._arrays import as_fitness, as_indices, check_indices
 
@@ -50,7 +50,7 @@ def _best_of(holders: Array, challengers: Array) -> Array:
     if not len(challengers):
         return places
     entrants = len(holders) + lax.iota(np.int32, len(challengers))
-    return put_rows(places, truncation_rows(holders, challengers), entrants)
+    return replace_rows(places, truncation_rows(holders, challengers), entrants)
 
 
 class MuPlusLambda(Survival):

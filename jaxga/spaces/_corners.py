@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._kernels.segments import add_by_owner, search_sorted
 from jaxga._kernels.xla import take_rows
 from jaxga._objective import Scores, nan_last
 from jaxga._pytree import Frozen
@@ -83,8 +84,8 @@ class CornerQueue(Frozen, static=("simplex",)):
         """Returns the next chunk, which is as long as the batch."""
         wanted = self.done + lax.iota(np.uint32, len(self.points))
         position = jnp.minimum(wanted, self.stop - 1)
-        owners = jnp.searchsorted(self.ends, position, side="right").astype(np.int32)
-        start = jnp.where(owners > 0, self.ends[owners - 1], 0)
+        owners = search_sorted(self.ends, position, side="right")
+        start = jnp.where(owners > 0, take_rows(self.ends, jnp.maximum(owners - 1, 0)), 0)
         number = (position - start).astype(np.int32)[:, None]
         order, share = take_rows(self.order, owners), take_rows(self.share, owners)
         in_strip = order >= 0
@@ -105,7 +106,7 @@ class CornerQueue(Frozen, static=("simplex",)):
         better = seen.best_fitness < self.best_fitness
         return self.replace(
             done=jnp.minimum(self.done + len(values), self.stop),
-            blend=self.blend.at[chunk.owners].add(terms, indices_are_sorted=True),
+            blend=add_by_owner(self.blend, chunk.owners, terms),
             best_x=jnp.where(better, seen.best_x, self.best_x),
             best_fitness=jnp.where(better, seen.best_fitness, self.best_fitness),
         )

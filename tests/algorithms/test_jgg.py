@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import jaxga
+from jaxga._kernels.shuffle import subset
 from jaxga.algorithms.convergence import ranks_of
-from jaxga.algorithms.jgg import _distinct_rows
 from jaxga.spaces import Bounded, Quotient
 
 KEY = jax.random.key(0)
@@ -63,7 +63,7 @@ def test_a_family_breeds_across_a_seam():
 
 
 def test_every_family_is_equally_likely():
-    draw = jax.jit(jax.vmap(lambda key, size: _distinct_rows(key, 3, size), (0, None)))
+    draw = jax.jit(jax.vmap(lambda key, size: subset(key, 3, size), (0, None)))
     families = np.sort(draw(np.arange(20_000, dtype=np.uint32).reshape(-1, 2), np.int32(6)))
     found, counts = np.unique(families, axis=0, return_counts=True)
     assert list(map(tuple, found)) == list(itertools.combinations(range(6), 3))

@@ -10,6 +10,7 @@ from jaxga._kernels import random, xla
 from jaxga._kernels.blocks import loop_in_blocks
 from jaxga._kernels.platforms import only_forms, per_platform, special_on_tpu
 from jaxga._kernels.ranking import NO_ROW, family_rows, truncation_rows
+from jaxga._kernels.segments import add_by_owner, search_sorted
 from jaxga._kernels.shuffle import shuffled
 from jaxga._runtime.versions import enable_x64
 
@@ -44,7 +45,7 @@ def test_random_numbers(shape):
     def draws(key):
         keys = [jax.random.key_data(random.split(key, count, 5)) for count in (3, 20)]
         samples = random.uniform(key, shape), random.sparse_normal(key, shape, 0.3)
-        return keys, samples, random.few_bits(key, 3), shuffled(key, 50, np.arange(50))
+        return keys, samples, random.few_words(key, 3), shuffled(key, 50, np.arange(50))
 
     assert_forms_agree(draws, KEY)
 
@@ -123,3 +124,17 @@ def test_blocks_keep_the_derivative_of_a_scalar():
         return loop_in_blocks(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] ** 2), first, 3)[1]
 
     assert jax.jvp(eighth_power, (2.0,), (1.0,)) == (256, 1024)
+
+
+@pytest.mark.parametrize("size", [9, 800])
+def test_sorted_owners_are_found_and_summed_with_no_racing_scatter(size):
+    rng = np.random.default_rng(0)
+    owners = np.sort(rng.integers(0, size, size, np.int32))
+    terms = rng.integers(-9, 9, size).astype(np.float32)
+    terms[3] = np.inf
+    totals = assert_forms_agree(add_by_owner, np.ones(size), owners, terms)
+    assert np.array_equal(totals, 1 + np.bincount(owners, terms, size))
+    found = assert_forms_agree(lambda v: search_sorted(owners, v, "right"), np.arange(size))
+    assert np.array_equal(found, np.searchsorted(owners, np.arange(size), "right"))
+    with only_forms("accelerator"):
+        assert "scatter-add" not in str(jax.make_jaxpr(add_by_owner)(totals, owners, terms))

@@ -37,6 +37,9 @@ CASES = {
     "Islands": (islands, Quotient),
     "GA": (jaxga.GA, Mirrored),
     "JGG": (jaxga.JGG, Bounded),
+    "G3": (jaxga.G3, Bounded),
+    "ES": (jaxga.ES, Bounded),
+    "OpenES": (jaxga.OpenES, Bounded),
     "Portfolio": (Portfolio, Bounded),
 }
 

@@ -49,7 +49,8 @@ def loop_in_blocks(going: Callable[[T], Array], step: Callable[[T], T], first: T
         return structure.unflatten(leaves)
 
     def block(carry: Any) -> Any:
-        return lax.scan(lambda c, _: (packed(step(unpacked(c))), None), carry, length=length)[0]
+        with jax.named_scope("block_of_steps"):  # For profilers, and for counting a step's kernels.
+            return lax.scan(lambda c, _: (packed(step(unpacked(c))), None), carry, length=length)[0]
 
     return unpacked(lax.while_loop(lambda c: any_lane(going(unpacked(c))), block, packed(first)))
 

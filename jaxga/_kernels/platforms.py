@@ -14,7 +14,7 @@ _FORMS = jax.make_user_context(default_value=None)
 
 
 def per_platform(*args: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
-    """Returns `cpu(*args)` or `accelerator(*args)`, which must give the same values.
+    """Returns `cpu(*args)` or `accelerator(*args)`, which must agree up to rounding.
 
     Both are traced, and only the one for the platform that the program is compiled for is kept.
     """

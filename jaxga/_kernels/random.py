@@ -1,8 +1,11 @@
 """Random numbers from a caller's JAX key, several times faster than `jax.random` on a CPU.
 
-The generator is Threefry-2x32 with 13 rounds, the fewest that pass BigCrush (Salmon, Moraes, Dror
-and Shaw, "Parallel random numbers: as easy as 1, 2, 3"). Unrolled, it fuses with the transform
-that follows it into one vectorised kernel.
+The generator is Threefry-2x32 with 13 rounds, where JAX uses 20. Its authors' library, Random123,
+says in `threefry.h` that as of September 2011 they knew of no statistical flaws with 13 rounds or
+more, and that 20 add a safety margin. We have run no test battery on it ourselves.
+
+Unrolled, it fuses with the transform that follows it into one kernel. A CPU draws flat arrays,
+because XLA vectorises only a long innermost loop there.
 """
 
 import math

@@ -44,10 +44,16 @@ def test_a_scope_picks_its_forms_and_the_outermost_wins():
 def test_random_numbers(shape):
     def draws(key):
         keys = [jax.random.key_data(random.split(key, count, 5)) for count in (3, 20)]
-        samples = random.uniform(key, shape), random.sparse_normal(key, shape, 0.3)
-        return keys, samples, random.few_words(key, 3), shuffled(key, 50, np.arange(50))
+        uniforms = random.uniform(key, shape)
+        return keys, uniforms, random.few_words(key, 3), shuffled(key, 50, np.arange(50))
 
     assert_forms_agree(draws, KEY)
+    # The compiler chooses which products to round, which moves a normal within its stated error.
+    on_cpu, on_accelerator = (
+        in_forms(forms, lambda key: random.sparse_normal(key, shape, 0.3), KEY)
+        for forms in ("cpu", "accelerator")
+    )
+    np.testing.assert_allclose(on_accelerator, on_cpu, atol=3e-4)
 
 
 @pytest.mark.parametrize(("size", "brood"), [(2, 1), (5, 9), (70, 35), (600, 300)])

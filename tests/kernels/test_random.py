@@ -83,6 +83,10 @@ def test_streams_of_neighbouring_seeds_steps_and_splits_are_unrelated():
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg", "philox4x32"])
 def test_any_kind_of_key_works(impl):
+    try:
+        jax.random.key(0, impl=impl)
+    except ValueError:
+        pytest.skip(f"JAX {jax.__version__} has no {impl} keys")
     one, two = (random.uniform(jax.random.key(seed, impl=impl), (8,)) for seed in (0, 1))
     assert len({*one.tolist(), *two.tolist()}) == 16
 

@@ -14,6 +14,7 @@ from jaxga._stored import restore
 from jaxga._version import __version__ as __version__
 from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.chc import CHC
+from jaxga.algorithms.de import DE
 from jaxga.algorithms.dpmbga import DPMBGA
 from jaxga.algorithms.emgg import EMGG
 from jaxga.algorithms.es import ES
@@ -30,6 +31,7 @@ if _typing.TYPE_CHECKING:
 
 __all__ = [
     "CHC",
+    "DE",
     "DPMBGA",
     "EMGG",
     "ES",

@@ -5,10 +5,10 @@ import pytest
 
 import jaxga
 from jaxga import problems
+from jaxga._kernels.packing import pack
 from jaxga._runtime.versions import enable_x64
 from jaxga.algorithms.portfolio import gaussian
 from jaxga.algorithms.portfolio.control import Control
-from jaxga.algorithms.portfolio.packing import pack
 from jaxga.algorithms.portfolio.progress import Agreement, Outcome
 from jaxga.algorithms.portfolio.schedule import DIFFERENTIAL, ENSEMBLE
 from jaxga.spaces import Bounded

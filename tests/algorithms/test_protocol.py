@@ -19,6 +19,7 @@ ALGORITHMS = {
     "ga": partial(jaxga.GA, population_size=20),
     "jgg": jaxga.JGG,
     "g3": partial(jaxga.G3, population_size=20, children=10),
+    "de": partial(jaxga.DE, population_size=30),
     "es": jaxga.ES,
     "openes": jaxga.OpenES,
     "auto": jaxga.Portfolio,

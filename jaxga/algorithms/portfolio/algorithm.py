@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga import _checks
+from jaxga._kernels.packing import pack
 from jaxga._kernels.xla import put_rows, take_rows, when
 from jaxga._pytree import Frozen
 from jaxga.algorithms.base import Algorithm, State
@@ -18,7 +19,6 @@ from jaxga.algorithms.jgg import JGG, JGGSearch
 from jaxga.algorithms.portfolio import differential, gaussian
 from jaxga.algorithms.portfolio.control import Control
 from jaxga.algorithms.portfolio.gaussian import Draw, Gaussian
-from jaxga.algorithms.portfolio.packing import pack
 from jaxga.algorithms.portfolio.progress import Window
 from jaxga.algorithms.portfolio.schedule import DIFFERENTIAL, ENSEMBLE, Schedule, turn_length
 from jaxga.spaces import Space

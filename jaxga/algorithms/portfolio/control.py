@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga._kernels.packing import unpack
 from jaxga.algorithms.convergence import value_resolution
-from jaxga.algorithms.portfolio.packing import unpack
 from jaxga.algorithms.portfolio.progress import Agreement, Outcome, Run, Window
 from jaxga.algorithms.portfolio.schedule import KINDS, Schedule
 

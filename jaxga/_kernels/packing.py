@@ -16,7 +16,9 @@ T = TypeVar("T")
 
 def pack(tree: Any, dtype: Any) -> Array:
     """Joins the leaves of a pytree as floats. Integers must be small enough to stay exact."""
-    leaves = [leaf.astype(dtype).ravel() for leaf in jax.tree.leaves(tree)]
+    if all(isinstance(leaf, np.ndarray | np.generic | int) for leaf in jax.tree.leaves(tree)):
+        return jnp.asarray(np.hstack(jax.tree.leaves(tree)).astype(dtype))
+    leaves = [jnp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(tree)]
     size, start = sum(map(len, leaves)), 0
     place, packed = lax.iota(np.int32, size), jnp.zeros(size, dtype)
     # A chain of selects fuses into one kernel, where a concatenation needs one for each part.
@@ -40,3 +42,8 @@ def unpack(packed: Array, like: T) -> T:
             for leaf, end in zip(leaves, ends, strict=True)
         ],
     )
+
+
+def choose(condition: Array, one: T, other: T) -> T:
+    """Is `jnp.where` for two pytrees of one structure. Leaves that they share pass through."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), one, other)

@@ -17,6 +17,7 @@ from jaxga._minimize.checkpoint.saving import Checkpoint, read_path
 from jaxga._minimize.compiled.detection import choose_route
 from jaxga._minimize.compiled.driver import CompiledDriver
 from jaxga._minimize.driver import Driver, Find
+from jaxga._minimize.hinting import hinted
 from jaxga._minimize.host.driver import HostDriver
 from jaxga._minimize.host.evaluation import Evaluator
 from jaxga._minimize.host.workers import mapper, read_workers
@@ -138,6 +139,7 @@ def minimize(
         algo = algorithm(route.dtype)
     compiled = route.traced is not None
     fitness = None if route.traced is None else route.traced.fitness
+    algo = hinted(algo, problem, route)
     budget -= route.noticed_calls
     spare = max(0, budget - limits.batch_cost(algo, fitness))
     held = min(reserve(budget, len(lower), compiled), spare) if polish else 0

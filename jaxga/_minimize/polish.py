@@ -1,21 +1,23 @@
-"""A last descent from a trial's best point: L-BFGS directions, projected onto the bounds."""
+"""`polish=True`: a last descent from each trial's best point. It is the one `Portfolio` runs."""
 
 import contextlib
-import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxga._minimize.arguments import precision
 from jaxga._minimize.arguments.problem import Problem
 from jaxga._minimize.driver import Driver, Find, Standings
+from jaxga.algorithms.descent import Descent, DescentState, descent_for
+from jaxga.algorithms.descent.base import DONE, SLOPE
 
-_MOST_ITERATIONS = 1000
 _RESERVED_ITERATIONS = 100
 _RESERVED_SHARE = 0.1
-_MOST_HALVINGS = 30
-_FIRST_STEP = 0.01  # In box widths.
+# A slope in more variables than this is measured in several batches, which bounds memory.
+_LARGEST_BATCH = 64
 
 
 def reserve(budget: int, dim: int, compiled: bool) -> int:
@@ -26,103 +28,56 @@ def reserve(budget: int, dim: int, compiled: bool) -> int:
 
 def polish_trials(driver: Driver, problem: Problem, raw: Standings, budget: int) -> list[Find]:
     """Descends from every trial's feasible best point. Ctrl-C keeps what was gained."""
-    descents = [
-        _Descent(driver, Find(int(i), raw.x[i], raw.fitness[i], 0), budget - int(raw.nfev[i]))
-        for i in np.flatnonzero(np.isfinite(problem.values(raw.fitness)))
-    ]
+    space, finds = driver.job.algo.space, []
+    descent = descent_for(space, int(np.clip(space.dim, 2, _LARGEST_BATCH)), 0)
     with contextlib.suppress(KeyboardInterrupt):
-        for descent in descents:
-            descent.run()
-    return [descent.find for descent in descents]
+        for trial in np.flatnonzero(np.isfinite(problem.values(raw.fitness))):
+            finds.append(Find(int(trial), raw.x[trial], raw.fitness[trial], 0))
+            _polish(driver, descent, finds, budget - int(raw.nfev[trial]))
+    return finds
 
 
-class _Descent:
-    """Moves the continuous variables of one point downhill. `find` is always the best so far."""
-
-    def __init__(self, driver: Driver, start: Find, budget: int) -> None:
-        self.find, self._driver, self._budget = start, driver, budget
-        space = driver.job.algo.space
-        self._dtype = space.dtype
-        self._lower, self._upper = np.asarray(space.lower), np.asarray(space.upper)
-        continuous = True if space.grid is None else space.grid.step == 0
-        # Working in box widths makes the descent independent of the units of x.
-        self._width = np.where(continuous, self._upper.astype(float) - self._lower, 0)
-
-    def run(self) -> None:
-        """Descends until no step helps, or the budget or the target is reached."""
-        memory, unit = None, None
-        for _ in range(_MOST_ITERATIONS):
-            x, done = self.find.x, self.find.fitness <= self._driver.job.target
-            slope = None if done else self._slope(x)
-            if slope is None:
-                return
-            held = ((x <= self._lower) & (slope > 0)) | ((x >= self._upper) & (slope < 0))
-            slope = np.where(held, 0, slope)
-            if not slope.any():
-                return
-            unit = unit or np.abs(slope).max()  # And this, of the units of f.
-            place = (x - self._lower) / np.where(self._width > 0, self._width, 1)
-            fresh = memory is None
-            direction, memory = self._direction(place, slope / unit, memory)
-            direction = np.where(held, 0, direction)
-            if fresh or not direction @ slope > 0 or not self._line_search(x, direction):
-                if not self._line_search(x, _FIRST_STEP * slope / np.abs(slope).max()):
-                    return
-                memory = memory if fresh else None
-
-    def _direction(self, place: np.ndarray, slope: np.ndarray, memory: Any) -> Any:
-        init, update = _lbfgs()
-        place, slope = place.astype(self._dtype), slope.astype(self._dtype)
-        # optax mixes its integer types in 64-bit mode.
-        with precision.scope(self._dtype), jax.numpy_dtype_promotion("standard"):
-            direction, memory = update(slope, init(place) if memory is None else memory, place)
-        return np.asarray(direction), memory
-
-    def _line_search(self, x: np.ndarray, direction: np.ndarray) -> bool:
-        """Halves a step against `direction` until it gives a better point."""
-        for halvings in range(_MOST_HALVINGS):
-            point = self._inside(x - direction * self._width / 2**halvings)
-            if self.find.calls >= self._budget or np.array_equal(point, x):
-                break
-            (fitness,) = self._evaluate(point[None])
-            if fitness < self.find.fitness:
-                self.find = self.find._replace(x=point, fitness=fitness)
-                return True
-        return False
-
-    def _slope(self, x: np.ndarray) -> np.ndarray | None:
-        """The gradient in box widths: exact if JAX has it, else by differences inside the box."""
-        left, free = self._budget - self.find.calls, np.flatnonzero(self._width)
-        if left < 2 or not len(free):
-            return None
-        gradient = self._driver.gradient(x)
-        if gradient is not None:
-            self.find = self.find._replace(calls=self.find.calls + 1)
-        elif left <= len(free):
-            return None
-        else:
-            size = np.maximum(np.finfo(self._dtype).eps ** 0.5 * self._width, np.spacing(abs(x)))
-            moved = self._inside(np.where(x + size <= self._upper, x + size, x - size))
-            points = np.where(free[:, None] == np.arange(len(x)), moved, x)
-            gradient = np.zeros(len(x))
-            with np.errstate(all="ignore"):
-                gradient[free] = (self._evaluate(points) - self.find.fitness) / (moved - x)[free]
-        with np.errstate(all="ignore"):
-            slope = gradient * self._width
-        return np.where(np.isfinite(slope), slope, 0)
-
-    def _evaluate(self, points: np.ndarray) -> np.ndarray:
-        fitness, calls = self._driver.fitness(points)
-        self.find = self.find._replace(calls=self.find.calls + calls)
-        return fitness
-
-    def _inside(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(x.astype(self._dtype), self._lower, self._upper)
+def _polish(driver: Driver, descent: Descent, finds: list[Find], budget: int) -> None:
+    """Improves the last of `finds` until the descent is done, or the budget or target is met."""
+    dtype, nowhere = descent.space.dtype, np.full(descent.space.dim, np.nan, descent.space.dtype)
+    with precision.scope(dtype):
+        state = _first_state(descent, finds[-1].x.astype(dtype))
+    value = np.inf
+    while finds[-1].fitness > driver.job.target:
+        with precision.scope(dtype):
+            state, asked = _proposed(descent, state)
+        genes, needed, phase = jax.device_get(asked)
+        if phase == DONE or finds[-1].calls + needed > budget:
+            return
+        fitness = np.full(descent.batch, np.inf, dtype)
+        fitness[:needed], calls = driver.fitness(genes[:needed])
+        find, row = finds[-1], fitness.argmin()
+        if fitness[row] < find.fitness:
+            find = find._replace(x=genes[row], fitness=fitness[row])
+        finds[-1] = find = find._replace(calls=find.calls + calls)
+        gradient = None
+        if phase != SLOPE and fitness[0] < value and find.calls < budget:
+            value, gradient = fitness[0], driver.gradient(genes[0])
+            finds[-1] = find._replace(calls=find.calls + (gradient is not None))
+        extra = nowhere if gradient is None else gradient.astype(dtype)
+        with precision.scope(dtype):
+            state = _updated(descent, state, genes, fitness, extra)
 
 
-@functools.cache
-def _lbfgs() -> tuple[Any, Any]:
-    import optax
+@jax.jit
+def _first_state(descent: Descent, x: Array) -> DescentState:
+    return descent.restart(descent.start(), jnp.bool_(True), jnp.bool_(True), x)
 
-    transform = optax.scale_by_lbfgs()
-    return jax.jit(transform.init), jax.jit(transform.update)
+
+@jax.jit
+def _proposed(descent: Descent, state: DescentState) -> tuple[DescentState, Any]:
+    unused = jnp.broadcast_to(state.point, (descent.batch, descent.space.dim))
+    genes, state = descent.propose(state, unused)
+    return state, (genes, descent.rows_needed(state), state.walk.phase)
+
+
+@jax.jit
+def _updated(
+    descent: Descent, state: DescentState, genes: Array, fitness: Array, extra: Array
+) -> DescentState:
+    return descent.update(state, genes, fitness, extra)

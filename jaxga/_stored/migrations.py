@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 from jaxga._stored.fields import Fields
 from jaxga.algorithms.base import Algorithm
+from jaxga.algorithms.portfolio import Portfolio
+from jaxga.algorithms.portfolio.migration import from_version_1
 
 
 class Migration(NamedTuple):
@@ -32,4 +34,4 @@ class Migration(NamedTuple):
     free_settings: tuple[str, ...] = ()
 
 
-MIGRATIONS: list[Migration] = []
+MIGRATIONS = [Migration(Portfolio, version=1, marker="brood", upgrade=from_version_1)]

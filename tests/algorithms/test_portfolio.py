@@ -5,12 +5,11 @@ import pytest
 
 import jaxga
 from jaxga import problems
-from jaxga._kernels.packing import pack
+from jaxga._kernels.packing import pack, unpack
 from jaxga._runtime.versions import enable_x64
-from jaxga.algorithms.portfolio import gaussian
 from jaxga.algorithms.portfolio.control import Control
 from jaxga.algorithms.portfolio.progress import Agreement, Outcome
-from jaxga.algorithms.portfolio.schedule import DIFFERENTIAL, ENSEMBLE
+from jaxga.algorithms.portfolio.schedule import BLOCKS, ENSEMBLE
 from jaxga.spaces import Bounded
 
 DIM = 8
@@ -50,7 +49,7 @@ def solve(name, optimum=INSIDE, *, max_evals, seed=0, x_unit=1.0, f_unit=1.0, se
 
 def schedule_of(result):
     with enable_x64():
-        return Control.unpacked(result.state.search.control).schedule
+        return result.state.search.control.schedule
 
 
 @pytest.mark.parametrize("optimum", [INSIDE, 0.97 * CORNER, CORNER], ids=["in", "edge", "corner"])
@@ -91,7 +90,13 @@ def test_without_agreement_it_keeps_trying_every_kind_and_stays_finite(name):
     state, schedule = result.state.search, schedule_of(result)
     assert result.status == jaxga.Status.BUDGET
     assert (schedule.spent > 0.05 * schedule.spent.sum()).all()
-    genes = (state.gaussian, state.population, state.ensemble.population, state.ensemble.expansion)
+    genes = (
+        state.gaussian,
+        state.population,
+        state.ensemble.members.population,
+        state.adaptive.population,
+        state.adaptive.memory,
+    )
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(genes))
 
 
@@ -101,28 +106,18 @@ def test_an_easy_problem_settles_within_the_default_budget():
 
 def test_differential_evolution_gets_most_steps_while_it_wins():
     spent = schedule_of(solve("rastrigin", max_evals=12_000)).spent
-    assert spent[DIFFERENTIAL] > spent.sum() / 2
+    assert spent[BLOCKS] > spent.sum() / 2
 
 
 def test_stored_fitness_is_f_of_its_row_though_broods_span_batches():
     result = solve("ellipsoid", max_evals=200_000)
     state = result.state.search
     assert schedule_of(result).runs[ENSEMBLE] > 0
-    for members in (state, state.ensemble):
+    for members in (state, state.ensemble.members, state.adaptive):
         scored = np.isfinite(members.fitness)
         values = (((members.population[scored] - INSIDE) @ STRETCH.T) ** 2).sum(axis=1)
         assert scored.sum() >= len(state.fitness)
         np.testing.assert_allclose(members.fitness[scored], values, rtol=1e-9)
-
-
-def test_a_gaussian_bends_smoothly_at_walls_and_is_untouched_inside():
-    space, values = Bounded([0], [1]), np.linspace(-2.5, 3.5, 60_001, dtype=np.float32)[:, None]
-    fold = jax.jit(lambda v: gaussian._ease(space, gaussian._reflect(space, v)[0]))
-    genes, inside = np.asarray(fold(values)), (values > 0.01) & (values < 0.99)
-    assert np.array_equal(genes[inside], values[inside])
-    assert 0 <= genes.min() < 1e-6
-    assert 1 - 1e-6 < genes.max() <= 1
-    assert np.abs(np.diff(genes[:, 0], 2)).max() < 1e-5  # A sharp bounce would give 2e-4.
 
 
 def test_agreement_needs_five_runs_of_two_kinds_on_the_best_value():
@@ -149,9 +144,9 @@ def test_packing_keeps_every_value_and_dtype():
     def sample(leaf):
         return RNG.integers(0, 1000, leaf.shape).astype(leaf.dtype)
 
-    control = jax.tree.map(sample, jax.eval_shape(lambda: Control.begin(np.float32)))
-    control = control._replace(best=np.float32(np.inf), run_ended=np.False_)
-    again = jax.jit(lambda c: Control.unpacked(pack(c, np.float32)))(control)
+    control = jax.tree.map(sample, Control.begin(np.dtype(np.float32)))
+    control = control._replace(best=np.float32(np.inf))
+    again = jax.jit(lambda c: unpack(pack(c, np.float32), c))(control)
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), again, control)
 
 

@@ -51,7 +51,7 @@ def test_feasible_beats_infeasible_beats_nan_at_every_scale(dtype, rank):
 def test_every_form_gives_its_violations_on_the_host_and_compiled(constraints, excess):
     problem, x = problem_with(constraints), np.array([2.0, 3.0])
     assert Evaluator(problem).excess(x[None], 0).tolist() == [excess]
-    total, largest = TracedProblem.of(problem, 2, np.dtype(np.float32)).violations(x)
+    total, largest, _ = TracedProblem.of(problem, 2, np.dtype(np.float32)).violations(x)
     assert (total, largest) == pytest.approx((sum(excess), max(excess)), rel=1e-5)
 
 

@@ -35,17 +35,32 @@ class Constraint(NamedTuple):
 
     def excess(self, values: Any, tolerance: float) -> Any:
         """How far each value, along the last axis, lies outside its limits. NaN is infinite."""
-        xp = values.__array_namespace__()
-        self.check_size(values.shape[-1])
-        slack = np.where(self.lower == self.upper, tolerance, 0)
-        lower, upper = (
-            limit.astype(values.dtype).reshape((1,) * (values.ndim - 1) + (-1,))
-            for limit in (self.lower - slack, self.upper + slack)
-        )
+        xp, (lower, upper) = values.__array_namespace__(), self._limits_for(values, tolerance)
         with np.errstate(invalid="ignore"):
             above = xp.where(values > upper, values - upper, 0)
             outside = xp.where(values < lower, lower - values, above)
         return xp.where(xp.isnan(values), xp.inf, outside)
+
+    def margins(self, values: Any) -> Any:
+        """How far the values lie beyond each of their finite limits; negative inside them."""
+        xp, (lower, upper) = (
+            values.__array_namespace__(),
+            self._limits_for(values, EQUALITY_TOLERANCE),
+        )
+        finite = [
+            np.broadcast_to(np.isfinite(each.ravel()), values.shape[-1]) for each in (lower, upper)
+        ]
+        with np.errstate(invalid="ignore"):
+            sides = xp.concat([lower - values, values - upper], axis=-1)
+        return sides[..., np.flatnonzero(finite)]
+
+    def _limits_for(self, values: Any, tolerance: float) -> list[np.ndarray]:
+        self.check_size(values.shape[-1])
+        slack = np.where(self.lower == self.upper, tolerance, 0)
+        return [
+            limit.astype(values.dtype).reshape((1,) * (values.ndim - 1) + (-1,))
+            for limit in (self.lower - slack, self.upper + slack)
+        ]
 
 
 def read_constraints(constraints: Any, dim: int) -> tuple[Constraint, ...]:

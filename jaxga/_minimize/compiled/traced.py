@@ -18,7 +18,7 @@ from jaxga._runtime.tracing import trace, traces_in
 
 
 class TracedProblem(Frozen):
-    """f, and the constraints' total and largest violation, as functions of the flat x."""
+    """f, and the constraints' total violation, largest one and margins, as functions of flat x."""
 
     f: Objective
     violations: Any
@@ -41,7 +41,7 @@ class TracedProblem(Frozen):
             return Noisy(Partial(_fitness, self))
         if isinstance(self.f, Separable) and self.violations is None:
             return Separable(Partial(_signed_terms, self))
-        return Partial(_fitness, self)
+        return Partial(_fitness, self) if self.violations is None else _Constrained(problem=self)
 
     @property
     def draws_random_numbers(self) -> bool:
@@ -59,6 +59,18 @@ class TracedProblem(Frozen):
 
         digests = [[part.code for part in traces_in(side)] for side in (self, other)]
         return digests[0] == digests[1] and all(map(same, *map(jax.tree.leaves, (self, other))))
+
+
+class _Constrained(Frozen):
+    """A fitness that also tells `Portfolio` how far a point is from each constraint."""
+
+    problem: TracedProblem
+
+    def __call__(self, x: Array) -> Array:
+        return _fitness(self.problem, x)
+
+    def margins(self, x: Array) -> Array:
+        return self.problem.violations(x)[2]
 
 
 def _fitness(problem: TracedProblem, *key_and_x: Array) -> Array:
@@ -87,8 +99,9 @@ def _of_flat_point(problem: Problem) -> Objective:
     return Noisy(call) if problem.noisy else Separable(call) if problem.separable else call
 
 
-def _violations(problem: Problem, x: Array) -> tuple[Array, Array]:
+def _violations(problem: Problem, x: Array) -> tuple[Array, Array, Array]:
     total = largest = jnp.zeros((), x.dtype)
+    margins = []
     for constraint in problem.constraints:
         values: Any = x
         if constraint.fun is not None:
@@ -100,4 +113,5 @@ def _violations(problem: Problem, x: Array) -> tuple[Array, Array]:
         values = values.astype(x.dtype).ravel()
         total += constraint.excess(values, EQUALITY_TOLERANCE).sum()
         largest = jnp.maximum(largest, constraint.excess(values, 0).max(initial=0))
-    return total, largest
+        margins.append(constraint.margins(values))
+    return total, largest, jnp.concatenate(margins)

@@ -11,7 +11,8 @@ from jaxga._minimize.arguments import precision
 from jaxga._minimize.compiled import programs
 from jaxga._minimize.driver import Find, Standings, reconsidered
 from jaxga._minimize.host.evaluation import Batch, Evaluator
-from jaxga._minimize.host.step import ASK, REPEAT, TELL, Packing, blank_pending, program
+from jaxga._minimize.host.step import ASK, REPEAT, Packing, blank_answers, blank_pending, program
+from jaxga.algorithms.portfolio.hints import margins_wanted
 
 _CALLS_TO_SEE_NOISE = 4
 _SAME_VALUE = 1e-6
@@ -42,16 +43,17 @@ class HostDriver:
         self._packed_job, packed = jax.device_put(
             (job_packing.pack(job, np), self._packing.pack(pending, np))
         )
-        answers = np.zeros((self._count, self.job.algo.batch_size + 2), self._dtype)
+        answers = blank_answers(self.job, self._count)
         answers[:, -1] = action
         self._latest = self._program(self._packed_job, packed, answers)
 
     def advance(self, often: bool) -> Iterator[None]:
         size, evaluator = self.job.algo.batch_size, self._evaluator
+        blank, margins = blank_answers(self.job, self._count), margins_wanted(self.job.algo)
         while True:
             pending, questions, keys = self._latest
             # Assembling the answers while the device still works costs no time.
-            answers = np.full((self._count, size + 2), TELL, self._dtype)
+            answers = blank.copy()
             questions = np.asarray(questions)
             wanted = questions[..., -1].nonzero()
             if not len(wanted[0]):
@@ -62,6 +64,12 @@ class HostDriver:
             try:
                 evaluator.fill(batch)
                 answers[wanted] = evaluator.fitness(batch)
+                if margins:
+                    place = size + margins * wanted[1][:, None] + np.arange(margins)
+                    with np.errstate(over="ignore"):
+                        answers[wanted[0][:, None], place] = evaluator.margins(
+                            batch.constraint_values
+                        )
                 answers[:, -2] = np.bincount(wanted[0], batch.called, self._count)
                 with precision.scope(self._dtype):
                     self._latest = self._program(self._packed_job, pending, answers)

@@ -23,6 +23,7 @@ class Batch:
         self.values = np.full(len(points), np.nan)
         self.called = np.zeros(len(points), bool)
         self.violations = np.zeros(len(points))
+        self.constraint_values: list[np.ndarray] = []  # For each constraint, a row a point.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +64,8 @@ class Evaluator:
         """Fills in a batch."""
         rows = np.arange(len(batch.points))
         if self.problem.constraints:
-            batch.violations = self.excess(batch.points, EQUALITY_TOLERANCE).sum(axis=1)
+            batch.constraint_values = self.constraint_values(batch.points)
+            batch.violations = self._excess(batch.constraint_values, EQUALITY_TOLERANCE).sum(axis=1)
             rows = rows[batch.violations == 0]
         if len(rows):
             self._call_f(batch, rows)
@@ -88,6 +90,15 @@ class Evaluator:
 
     def excess(self, points: np.ndarray, tolerance: float) -> np.ndarray:
         """Returns the violation of every constraint, a row a point."""
+        return self._excess(self.constraint_values(points), tolerance)
+
+    def margins(self, constraint_values: list[np.ndarray]) -> np.ndarray:
+        """Returns the `Constraint.margins` of every constraint, a row a point."""
+        pairs = zip(self.problem.constraints, constraint_values, strict=True)
+        return np.concatenate([each.margins(values) for each, values in pairs], axis=1)
+
+    def constraint_values(self, points: np.ndarray) -> list[np.ndarray]:
+        """Calls each constraint, and returns its values with a row a point."""
         layout, columns = self.problem.layout, []
         for constraint in self.problem.constraints:
             values = points.astype(np.float64)  # A copy, which the function is free to change.
@@ -97,9 +108,12 @@ class Evaluator:
                 check_values(values)
             elif constraint.matrix is not None:  # Row by row, to round as the user's A @ x does.
                 values = np.array([constraint.matrix @ x for x in values])
-            values = values.astype(np.float64).reshape(len(points), -1)
-            columns.append(constraint.excess(values, tolerance))
-        return np.concatenate(columns, axis=1)
+            columns.append(values.astype(np.float64).reshape(len(points), -1))
+        return columns
+
+    def _excess(self, constraint_values: list[np.ndarray], tolerance: float) -> np.ndarray:
+        pairs = zip(self.problem.constraints, constraint_values, strict=True)
+        return np.concatenate([each.excess(values, tolerance) for each, values in pairs], axis=1)
 
     def _call_f(self, batch: Batch, rows: np.ndarray) -> None:
         points = batch.points.take(rows, axis=0).astype(np.float64, copy=False)

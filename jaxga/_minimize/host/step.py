@@ -18,6 +18,7 @@ from jaxga._result import Status
 from jaxga._runtime import compiling
 from jaxga._runtime.compiling import Effort
 from jaxga.algorithms.base import StepKeys, absorb, next_genes
+from jaxga.algorithms.portfolio import hints
 from jaxga.spaces import Extended
 
 # What `exchange` does before it hands out points.
@@ -70,6 +71,18 @@ def blank_pending(job: Job, trials: Trial) -> Pending:
     return Pending(trials, queue, np.zeros_like(trials.state.nfev))
 
 
+def blank_answers(job: Job, trials: int) -> np.ndarray:
+    """Returns what `_exchange` takes, a row a trial, before any point has been evaluated."""
+    algo = job.algo
+    answers = np.zeros(
+        (trials, algo.batch_size * (1 + hints.margins_wanted(algo)) + 2), algo.space.dtype
+    )
+    # Points that are not needed rank last. On `Extended` they are corners with no weight.
+    answers[:, : algo.batch_size] = 0 if isinstance(algo.space, Extended) else np.inf
+    answers[:, -1] = TELL
+    return answers
+
+
 @jax.jit
 def _corner_queues(space: Extended, genes: Array) -> Any:
     return jax.vmap(space.corner_queue)(genes)
@@ -90,13 +103,14 @@ def program(job_packing: Packing, packing: Packing, noisy: bool, effort: Effort)
 
 
 def _exchange(job: Job, noisy: bool, pending: Pending, answers: Array) -> Any:
-    """Takes a batch's fitness, followed by its number of calls and the action.
+    """Takes a batch's fitness, then any constraint margins, its number of calls and the action.
 
     Returns the points, each followed by 1 if f is to be called there, and their keys.
     """
     algo, space = job.algo, job.algo.space
     trial, queue, calls = pending
-    fitness, action = answers[:-2], answers[-1]
+    size, action = algo.batch_size, answers[-1]
+    fitness, margins = answers[:size], answers[size:-2].reshape(size, hints.margins_wanted(algo))
     told = (action == TELL) & trial.running
     calls = calls + answers[-2].astype(calls.dtype)
     if queue is None:
@@ -110,6 +124,9 @@ def _exchange(job: Job, noisy: bool, pending: Pending, answers: Array) -> Any:
 
     def tell(trial: Trial) -> Trial:
         state, counted = trial.state, scores._replace(calls=calls)
+        skipped = size - hints.rows_needed(algo, state.search).astype(state.candidates.dtype)
+        search = hints.with_margins(algo, state.search, margins)
+        state = state.replace(search=search, candidates=state.candidates - skipped)
         return job.after(trial, absorb(algo, keys_of(trial).update, state, state.asked, counted))
 
     def ask(trial: Trial) -> Trial:
@@ -127,7 +144,8 @@ def _exchange(job: Job, noisy: bool, pending: Pending, answers: Array) -> Any:
         queue = when(whole | ~told, lambda _: space.corner_queue(state.asked, budget), queue)
         points, _, _, real = queue.corners()
     else:
-        points, real = space.decode(state.asked), jnp.ones(algo.batch_size, bool)
+        points = space.decode(state.asked)
+        real = np.arange(size, dtype=np.int32) < hints.rows_needed(algo, state.search)
     keys = None
     if noisy:
         key = keys_of(trial).score

@@ -1,88 +1,99 @@
-"""The decisions that are taken between windows of steps."""
+"""The decisions of a portfolio. They are taken only between *windows*, which are runs of steps."""
 
-from functools import cache, partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxga._kernels.packing import unpack
+from jaxga._kernels.packing import choose
+from jaxga._kernels.xla import take_rows
 from jaxga.algorithms.convergence import value_resolution
-from jaxga.algorithms.portfolio.progress import Agreement, Outcome, Run, Window
-from jaxga.algorithms.portfolio.schedule import KINDS, Schedule
+from jaxga.algorithms.portfolio.progress import Agreement, Lows, Outcome, Run
+from jaxga.algorithms.portfolio.schedule import BLOCKS, DESCENT, KINDS, Schedule, Sizes
 
-# A run ends after this many windows without progress, or once the best value is this many of its
-# spreads away. Hasty runs are many and cheap; the others may be crawling along a valley.
+# A main run ends after this many windows without progress, or once the best value is this many of
+# its spreads away. Hasty runs are many and cheap; the others may be crawling along a valley.
 _PATIENCE, _HASTY_PATIENCE = 6, 3
 _REACH, _HASTY_REACH = 1000, 10
+# A run is gaining if so many more turns like its last would take it past the best value.
+_TURNS_TO_GAIN = 2
+# A descent is given up if that would take more than so many.
+_TURNS_TO_GIVE_UP = 30
+
+# A run opens with one step of its own, just before step 0 of its first window.
+OPENING = np.int32(-1)
+
+
+class Window(NamedTuple):
+    """The window in progress."""
+
+    step: Any
+    length: Any
+    cost: Any  # Its evaluations so far, in batches.
+    lows: Lows
+
+    @classmethod
+    def begin(cls, step: Any, length: Any, dtype: np.dtype) -> "Window":
+        return cls(step, length, dtype.type(0), Lows.empty(dtype))
 
 
 class Control(NamedTuple):
     """The bookkeeping that changes only between windows."""
 
     schedule: Schedule
-    run: Run
+    run: Run  # The main one.
     agreement: Agreement
-    run_ended: Array  # Whether the next window that is not a detour opens a run.
-    members_ended: Array  # Whether the next detour does.
-    members_best: Array  # The differential evolution's best value after its last turn.
-    best: Array  # The best value of all when this window began.
+    latest: Any  # For each kind, its run's best value after its last window.
+    opens: Any  # For each kind, whether its next window opens a run.
+    best: Any  # The best value of all when this window began.
 
     @classmethod
-    def begin(cls, dtype: Any) -> "Control":
-        nothing, yes = jnp.full((), jnp.inf, dtype), jnp.ones((), bool)
+    def begin(cls, dtype: np.dtype) -> "Control":
+        nothing, latest = dtype.type(np.inf), np.full(KINDS, np.inf, dtype)
         schedule, agreement = Schedule.begin(dtype), Agreement.empty(KINDS, dtype)
-        return cls(schedule, Run.begin(nothing), agreement, yes, yes, nothing, nothing)
-
-    @classmethod
-    def unpacked(cls, packed: Array) -> "Control":
-        return unpack(packed, _layout(np.dtype(packed.dtype)))
+        opens = np.arange(KINDS) != DESCENT
+        return cls(schedule, Run.begin(nothing), agreement, latest, opens, nothing)
 
     @property
-    def opens(self) -> Array:
-        """Whether this window is the first of its run."""
-        return jnp.where(self.schedule.detour, self.members_ended, self.run_ended)
+    def first_step(self) -> Array:
+        """The number of the next window's first step."""
+        return jnp.where(take_rows(self.opens, self.schedule.active), OPENING, 0)
 
-    def after(
-        self, window: Window, steps: Array, collapsed: Array, members: Outcome, dim: int
-    ) -> "Control":
-        """Judges a window of `steps`, given whether the run's searcher has `collapsed`."""
-        schedule, detour = self.schedule, self.schedule.detour
-        best = jnp.minimum(self.best, window.best)
+    def after(self, window: Window, outcome: Outcome, sizes: Sizes) -> "Control":
+        """Judges a window, given the active searcher's own account of its run.
 
-        run, spread = self.run.after(window), self.run.spread(window)
-        hasty = schedule.hasty
-        stalled = run.stalls >= jnp.where(hasty, _HASTY_PATIENCE, _PATIENCE)
-        reach = jnp.where(hasty, _HASTY_REACH, _REACH).astype(best.dtype)
-        outcome = Outcome(
-            converged=collapsed | (spread <= value_resolution(window.best)),
+        For a main kind, only whether it has converged is read: the window tells the rest.
+        """
+        schedule, lows = self.schedule, window.lows
+        mask, on_main = schedule.active_mask, schedule.active < BLOCKS
+        best = jnp.minimum(self.best, lows.best)
+
+        run, spread = self.run.after(lows), self.run.spread(lows)
+        stalled = run.stalls >= jnp.where(schedule.hasty, _HASTY_PATIENCE, _PATIENCE)
+        reach = jnp.where(schedule.hasty, _HASTY_REACH, _REACH).astype(best.dtype)
+        main_outcome = Outcome(
+            converged=outcome.converged | (spread <= value_resolution(lows.best)),
             value=run.seen.best,
-            change=jnp.abs(self.run.last.best - window.best),
+            change=jnp.abs(self.run.last.best - lows.best),
         )
-        outcome = _choose(detour, members, outcome)
-        ended = outcome.converged | (~detour & (stalled | run.hopeless(spread, reach)))
-        run_ended = jnp.where(detour, self.run_ended, ended)
+        outcome = choose(on_main, main_outcome, outcome)
 
+        gain, gap = take_rows(self.latest, schedule.active) - outcome.value, outcome.value - best
+        lags = (schedule.active == DESCENT) & (gain > 0) & (_TURNS_TO_GIVE_UP * gain < gap)
+        ended = outcome.converged | jnp.where(on_main, stalled | run.hopeless(spread, reach), lags)
+        gaining = (_TURNS_TO_GAIN * gain > gap) & ~ended
         improved = best + value_resolution(best) < self.best
-        # The members are gaining if two more turns like the last would take them past the best.
-        gaining = (2 * (self.members_best - members.value) > members.value - best) & ~ended
+        # Descents are too quick for their agreement to show that the box has been searched.
+        vote = mask & ~schedule.revisits
+        heard = outcome._replace(converged=outcome.converged & (schedule.active != DESCENT))
+        main_kinds = lax.iota(np.int32, KINDS) < BLOCKS
+        opens = jnp.where(jnp.where(on_main, main_kinds, mask), ended, self.opens)
         return Control(
-            schedule=schedule.after(steps, ended, improved, gaining, dim),
-            run=_choose(run_ended, Run.begin(best), _choose(detour, self.run, run)),
-            agreement=self.agreement.after(outcome, schedule.active_mask & ~schedule.revisits),
-            run_ended=run_ended,
-            members_ended=jnp.where(detour, ended, self.members_ended),
-            members_best=members.value,
+            schedule=schedule.after(window.cost, ended, improved, gaining, sizes),
+            run=choose(opens[0], Run.begin(best), choose(on_main, run, self.run)),
+            agreement=self.agreement.after(heard, vote),
+            latest=jnp.where(mask, jnp.where(ended, jnp.inf, outcome.value), self.latest),
+            opens=opens,
             best=best,
         )
-
-
-@cache
-def _layout(dtype: np.dtype) -> Control:
-    return jax.eval_shape(partial(Control.begin, dtype))
-
-
-def _choose(condition: Array, one: Any, other: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), one, other)

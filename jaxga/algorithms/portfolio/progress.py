@@ -11,24 +11,25 @@ from jax import Array
 
 from jaxga.algorithms.convergence import value_resolution
 
+# The search has settled once so many runs, of so many kinds, have converged to the best value.
 _AGREEING_RUNS = 5
 _AGREEING_KINDS = 2
 # A converged run's value is trusted to within this many times its last change.
 _DOUBT = 10
 
 
-class Window(NamedTuple):
+class Lows(NamedTuple):
     """The lowest value of some batches, and the lowest of their lower quartiles."""
 
-    best: Array
-    level: Array
+    best: Any
+    level: Any
 
     @classmethod
-    def empty(cls, dtype: Any) -> "Window":
-        return cls(jnp.full((), jnp.inf, dtype), jnp.full((), jnp.inf, dtype))
+    def empty(cls, dtype: np.dtype) -> "Lows":
+        return cls(dtype.type(np.inf), dtype.type(np.inf))
 
-    def merge(self, other: "Window") -> "Window":
-        return Window(jnp.minimum(self.best, other.best), jnp.minimum(self.level, other.level))
+    def merge(self, other: "Lows") -> "Lows":
+        return Lows(jnp.minimum(self.best, other.best), jnp.minimum(self.level, other.level))
 
 
 class Outcome(NamedTuple):
@@ -42,21 +43,21 @@ class Outcome(NamedTuple):
 class Run(NamedTuple):
     """What the windows of one run have shown."""
 
-    seen: Window
-    last: Window
-    stalls: Array  # Windows in a row without progress.
+    seen: Lows
+    last: Lows
+    stalls: Any  # Windows in a row without progress.
     to_beat: Array  # The best value when the run began.
 
     @classmethod
-    def begin(cls, to_beat: Array) -> "Run":
-        empty = Window.empty(to_beat.dtype)
-        return cls(empty, empty, jnp.zeros((), np.int32), to_beat)
+    def begin(cls, to_beat: Any) -> "Run":
+        empty = Lows.empty(to_beat.dtype)
+        return cls(empty, empty, np.int32(0), to_beat)
 
-    def spread(self, window: Window) -> Array:
+    def spread(self, window: Lows) -> Array:
         """How far values have ranged, from the previous window to this one."""
         return jnp.maximum(self.last.level, window.level) - window.best
 
-    def after(self, window: Window) -> "Run":
+    def after(self, window: Lows) -> "Run":
         progress = (window.best < self.seen.best) | (window.level < self.seen.level)
         stalls = jnp.where(progress, 0, self.stalls + 1)
         return Run(self.seen.merge(window), window, stalls, self.to_beat)
@@ -69,13 +70,13 @@ class Run(NamedTuple):
 class Agreement(NamedTuple):
     """The lowest value that a run has converged to, and how many runs of each kind did."""
 
-    value: Array
-    tolerance: Array
-    votes: Array
+    value: Any
+    tolerance: Any
+    votes: Any
 
     @classmethod
     def empty(cls, kinds: int, dtype: Any) -> "Agreement":
-        return cls(jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype), jnp.zeros(kinds, np.int32))
+        return cls(np.full((), np.inf, dtype), np.zeros((), dtype), np.zeros(kinds, np.int32))
 
     def after(self, outcome: Outcome, vote: Array) -> "Agreement":
         """Hears from a run. `vote` marks its kind, or nothing if the run was not independent."""

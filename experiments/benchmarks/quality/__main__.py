@@ -1,0 +1,118 @@
+"""Scores `jaxga.minimize` beside its strongest rivals, on outside suites of problems.
+
+    pip install '.[benchmarks]'
+    python experiments/benchmarks/quality [SUITE]... [--nist FOLDER] [--again SOLVER]...
+
+Every solver calls the same host function with the same budget, and starts again on a new seed if it
+stops early. The results count evaluations, so they hold on any machine: they are stored, and only
+the missing ones are run. The NIST folder holds the .dat files of the Statistical Reference Datasets
+for nonlinear regression.
+"""
+
+import argparse
+import json
+import sys
+import warnings
+import zlib
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+from solvers import SOLVERS
+from suites import SUITES, Finished
+
+FORMAT = 1
+RESULTS = Path(__file__).parents[2] / "results" / "quality.json"
+
+
+def final_error(solver, problem, seeds):
+    """Runs a solver until the budget is spent or the problem is solved."""
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            while not problem.finished:
+                solver(problem, int(seeds.integers(2**31)))
+                if solver is SOLVERS["auto"][0]:  # It ends only with its budget.
+                    break
+    except Finished:
+        pass
+    return problem.error
+
+
+def measure(suite_name, solver_name, flags):
+    """Returns the final errors of one solver's runs, by problem."""
+    suite, (solver, package), errors = SUITES[suite_name], SOLVERS[solver_name], {}
+    for name, makers in suite.problems(flags.nist, flags.seed).items():
+        errors[name] = []
+        for number, make in enumerate(makers):
+            problem = make()
+            problem.budget = suite.budget
+            seeds = np.random.default_rng([flags.seed, zlib.crc32(name.encode()), number])
+            errors[name].append(float(f"{final_error(solver, problem, seeds):.6g}"))
+        print(suite_name, solver_name, name, errors[name], file=sys.stderr, flush=True)
+    return {"version": f"{package} {version(package)}", "errors": errors}
+
+
+def load(path):
+    """Returns the stored results, by "suite solver seed"."""
+    stored = json.loads(path.read_text()) if path.exists() else {"format": FORMAT, "runs": {}}
+    if stored.get("format") != FORMAT:
+        sys.exit(f"{path} is not in format {FORMAT}: name another file with --json")
+    return stored["runs"]
+
+
+def save(path, key, run):
+    runs = load(path) | {key: run}
+    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(runs[key])}" for key in sorted(runs))
+    draft = path.with_suffix(".partial")
+    draft.write_text(f'{{"format": {FORMAT}, "runs": {{\n{lines}\n}}}}\n')
+    draft.replace(path)
+
+
+def print_table(name, errors):
+    """Prints each solver's score on each problem. `errors` has a dict of problems for each."""
+    suite, problems = SUITES[name], list(errors["auto"])
+    scores = np.array([[suite.score(own[each]) for own in errors.values()] for each in problems])
+    rows = dict(zip(problems, scores, strict=True))
+    if suite.score is not np.median:
+        rows["all"] = scores.mean(axis=0)
+    print(f"\n{name:12}" + "".join(f"{solver:>16}" for solver in errors))
+    for label, row in rows.items():
+        print(
+            f"{label:12}" + "".join(f"{score:16.{7 if abs(score) > 1e4 else 3}g}" for score in row)
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)}")
+    parser.add_argument("--nist", type=Path, metavar="FOLDER")
+    parser.add_argument("--again", action="append", default=[], choices=SOLVERS)
+    parser.add_argument("--no-rivals", action="store_true")
+    parser.add_argument("--seed", type=int, default=0, help="also picks other SBOX instances")
+    parser.add_argument("--json", type=Path, default=RESULTS, help="the file of results")
+    flags = parser.parse_args()
+    if unknown := set(flags.suites) - set(SUITES):
+        parser.error(f"there is no suite {min(unknown)!r}: choose from {', '.join(SUITES)}")
+    if flags.seed < 0:
+        parser.error("--seed must be at least 0")
+    if flags.nist is not None and not (flags.nist / "Misra1a.dat").exists():
+        parser.error(f"{flags.nist} does not hold NIST's files, such as Misra1a.dat")
+    for name in flags.suites or SUITES:
+        solvers = ["auto", *([] if flags.no_rivals else SUITES[name].rivals)]
+        keys = {solver: f"{name} {solver} {flags.seed}" for solver in solvers}
+        due = [
+            each for each in solvers if each in flags.again or keys[each] not in load(flags.json)
+        ]
+        if name == "nist" and due and flags.nist is None:
+            print("\nnist is left out: name the folder of its files with --nist")
+            continue
+        for solver in due:
+            save(flags.json, keys[solver], measure(name, solver, flags))
+        runs = load(flags.json)
+        print_table(name, {solver: runs[key]["errors"] for solver, key in keys.items()})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""The state of a portfolio."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxga._kernels.packing import unpack
+from jaxga._pytree import Frozen
+from jaxga.algorithms.de import DESearch
+from jaxga.algorithms.descent import DescentState
+from jaxga.algorithms.es.gaussian import Draw, Gaussian
+from jaxga.algorithms.jgg import JGGSearch
+from jaxga.algorithms.portfolio.control import Control, Window
+
+
+class Ensemble(NamedTuple):
+    """JGG's state, and its children as (batches, batch, dim): they are asked a batch at a time."""
+
+    members: JGGSearch
+    children: Array
+    fitness: Array
+
+
+class PortfolioState(Frozen, optional=("extra",)):
+    """Every searcher's state. The population is that of the DE on blocks of variables."""
+
+    population: Array
+    fitness: Array
+    gaussian: Gaussian
+    draw: Draw
+    ensemble: Ensemble | None
+    adaptive: DESearch
+    descent: DescentState
+    extra: Array | None  # Only within a step: the batch's constraint margins, or a gradient.
+    best_genes: Array
+    packed_control: Array
+    packed_window: Array
+
+    @property
+    def control(self) -> Control:
+        return unpack(self.packed_control, Control.begin(self.packed_control.dtype))
+
+    @property
+    def window(self) -> Window:
+        zero = np.int32(0)
+        return unpack(self.packed_window, Window.begin(zero, zero, self.packed_window.dtype))

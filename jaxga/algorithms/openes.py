@@ -26,11 +26,11 @@ from jaxga.spaces._base import reciprocal
 if TYPE_CHECKING:
     import optax
 
-# The default deviation and learning rate when refining x0, in units of `weight_scale`.
-_REFINING_SIGMA, _REFINING_RATE = 0.15, 0.15
-# Otherwise they start at these shares of the box's width, and fall as 1 / (1 + step / _HALVED).
-_EXPLORING_SIGMA, _EXPLORING_RATE = 0.1, 0.05
-_HALVED = 10
+# The default deviation and first learning rate when refining x0, in units of `weight_scale`, and
+# the step by which the square of that rate has halved.
+_REFINING_SIGMA, _REFINING_RATE, _REFINING_HALVED = 0.06, 0.25, 25
+# Otherwise they start at these shares of the box's width, and both have halved by this step.
+_EXPLORING_SIGMA, _EXPLORING_RATE, _EXPLORING_HALVED = 0.1, 0.05, 10
 # On a grid the default deviation is at least this many steps, or all samples would round alike.
 _GRID_SIGMA = 0.3
 
@@ -59,9 +59,9 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
     `state.mean`: that is usually better than any sample, and is not fooled by a noisy f.
 
     The default optimiser is Adam. From an `x0` of n > 50 variables, such as a network's weights,
-    its rate and σ are both 0.15 / ∛n, times the mean size of x0's entries if that exceeds 1.
-    Otherwise σ starts at a tenth of each variable's width and the rate at a twentieth, and both
-    fall as 1 / (1 + step / 10).
+    σ is 0.06 / ∛n and the rate is 0.25 / ∛n / √(1 + step / 25). Both are multiplied by the mean
+    size of x0's entries, if that exceeds 1. In any other search, σ starts at a tenth of each
+    variable's width and the rate at a twentieth, and both fall as 1 / (1 + step / 10).
 
     Args:
         space: Where to search.
@@ -130,14 +130,15 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
         self, key: Array, search: OpenESSearch, genes: Array, fitness: Array
     ) -> OpenESSearch:
         space, mean = self.space, search.mean
-        # The steps are read back from the genes, so they are right for clipped samples too.
-        steps = space.nearest(genes, mean[None]) - mean[None]
+        # Each pair's span is read back from its genes, so it is right for clipped samples too.
+        ahead, behind = jnp.split(space.nearest(genes, mean[None]), 2)
+        weights = jnp.subtract(*jnp.split(_centred_ranks(fitness), 2)) / (2 * self.batch)
         per_sigma = reciprocal(self._deviation(search))
-        slope = matmul(_centred_ranks(fitness) / self.batch, steps) * per_sigma
+        slope = matmul(weights, ahead - behind) * per_sigma
         if self.optimizer is None:
             # Adam is given the slope per deviation, so that the units of x do not matter.
             move, optimizer = self._optimize(slope, search, fitness)
-            move *= -self._default(search, _REFINING_RATE, _EXPLORING_RATE)
+            move *= -self._defaults(search)[1]
         else:
             move, optimizer = self._optimize(slope * per_sigma, search, fitness)
         new = search.replace(
@@ -167,7 +168,7 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
     def _deviation(self, search: OpenESSearch) -> Array:
         space = self.space
         if self.sigma is None:
-            sigma = self._default(search, _REFINING_SIGMA, _EXPLORING_SIGMA)
+            sigma, _ = self._defaults(search)
             return (
                 sigma if space.grid is None else jnp.maximum(sigma, _GRID_SIGMA * space.grid.step)
             )
@@ -177,11 +178,14 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
             raise ValueError(f"sigma(step) must return one number, got shape {jnp.shape(sigma)}")
         return jnp.full(space.dim, sigma, space.dtype)
 
-    def _default(self, search: OpenESSearch, refining: float, exploring: float) -> Array:
-        """This step's default deviation or learning rate, for each variable."""
-        if search.unit is not None:
-            return refining * search.unit
-        return exploring * self.space.width / (1 + search.step.astype(self.space.dtype) / _HALVED)
+    def _defaults(self, search: OpenESSearch) -> tuple[Array, Array]:
+        """This step's default deviation and learning rate, for each variable."""
+        step, unit = search.step.astype(self.space.dtype), search.unit
+        if unit is not None:
+            slowing = jnp.sqrt(1 + step / _REFINING_HALVED)
+            return _REFINING_SIGMA * unit, _REFINING_RATE * unit / slowing
+        unit = self.space.width / (1 + step / _EXPLORING_HALVED)
+        return _EXPLORING_SIGMA * unit, _EXPLORING_RATE * unit
 
     def _transformation(self) -> Any:
         import optax  # Here, so that `import jaxga` stays quick.

@@ -74,6 +74,21 @@ def test_it_stays_finite_where_f_tells_nothing(covariance):
         assert (abs(state.mean) <= 5).all()
 
 
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+def test_the_mean_goes_on_improving_under_noise(covariance):
+    algo = jaxga.ES(BOX, covariance=covariance)
+    f = jaxga.Noisy(lambda key, x: jnp.sum((x - 1) ** 2) + jax.random.normal(key))
+    keys = jax.random.split(KEY, 5)
+    means = np.array([jaxga.run(algo, f, key, max_evals=100_000).state.mean for key in keys])
+    # With steps that shrink unchecked, this stays near 0.15 whatever the budget.
+    assert np.median(np.sum((means - 1) ** 2, axis=1)) < 0.03
+
+
+def test_a_run_that_improves_is_not_taken_for_stalled():
+    search = solve(jaxga.ES(BOX), SCALES[:, None] * ROTATION).state.search
+    assert (search.doublings, search.pace) == (0, 1)
+
+
 def test_the_mean_crosses_a_seam():
     algo = jaxga.ES(Quotient([0, 0], [10, 10]), sigma=0.1)
 
@@ -124,7 +139,7 @@ def test_the_best_of_several_rows_becomes_the_mean(kind):
         np.testing.assert_allclose(state.mean, rows[best], atol=1e-6)
 
 
-@pytest.mark.parametrize(("kind", "unit"), [(jaxga.ES, 0.25), (jaxga.OpenES, 0.15)])
+@pytest.mark.parametrize(("kind", "unit"), [(jaxga.ES, 0.25), (jaxga.OpenES, 0.06)])
 def test_default_steps_from_a_large_x0_ignore_how_wide_the_box_is(kind, unit):
     algo = kind(Bounded([-2] * 500 + [-1000] * 500, [2] * 500 + [1000] * 500))
     x, _ = algo.ask(KEY, algo.init(KEY, x0=np.zeros(1000)))

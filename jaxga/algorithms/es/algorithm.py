@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxga.algorithms.es import gaussian, walls
 from jaxga.algorithms.es.gaussian import Draw, Gaussian
 from jaxga.algorithms.es.opening import Opening, checked_sigma, refines, weight_scale
 from jaxga.algorithms.es.rates import MOST_DOUBLINGS
+from jaxga.algorithms.es.stalling import Window
 from jaxga.spaces import Space
 
 # covariance="auto" is "full" up to this many variables.
@@ -29,6 +30,8 @@ _FLAT_BATCHES = 10
 # A smaller generation cannot tell how long its steps should be, so it spans several batches.
 _SMALLEST_GENERATION = 6
 
+T = TypeVar("T")
+
 
 class ESSearch(Frozen):
     """The distribution of the run in progress, and what is kept of earlier runs."""
@@ -38,7 +41,8 @@ class ESSearch(Frozen):
     fitness: Array  # Of the last batch.
     opening: Opening | None  # None without x0.
     doublings: Array  # A generation has 2**doublings batches.
-    step: Array  # Batches since this run began, modulo the longest generation.
+    window: Window
+    pace: Array  # Scales how fast the shape is learnt. It halves each time this run stalls.
     flat: Array  # Batches in a row whose better half had equal values.
     level: Array  # The median value of the last batch.
     kept_mean: Array  # The last mean of the best finished run, and its level.
@@ -56,6 +60,10 @@ class ES(Algorithm, static=("batch", "diagonal")):
     The search starts at `x0`, at the best of its rows, or else at a random point. Once it has
     converged it starts again at a random point, with generations twice as large. `state.mean` is
     the centre of the best run so far: read that, and not the best point, when f is noisy.
+
+    Noise stalls a run without letting it converge. Each time that happens, the run doubles its
+    generations and its steps, and learns the shape more slowly, so that `state.mean` improves
+    further. A generation grows by spanning more batches, up to 64: `batch_size` never changes.
 
     Args:
         space: Where to search.
@@ -107,70 +115,57 @@ class ES(Algorithm, static=("batch", "diagonal")):
         deviation = self._deviation
         if self.sigma is None and refines(space):
             deviation = _REFINING_SIGMA * weight_scale(space, x0)
-        return self._first_search(self.begin(x0, deviation), Opening.of(len(points), space.dtype))
+        first = gaussian.begin(space, x0, deviation, self.diagonal)
+        return self._first_search(first, Opening.of(len(points), space.dtype))
 
     def mean_genes(self, search: ESSearch) -> Array:
         earlier = search.kept_level < search.level
         return walls.fold(self.space, jnp.where(earlier, search.kept_mean, search.gaussian.mean))
 
     def propose(self, key: Array, search: ESSearch) -> tuple[Array, ESSearch]:
-        genes, draw = self.sample(key, search.gaussian)
+        genes, draw = gaussian.sample(self.space, key, search.gaussian, self.batch)
         return genes, search.replace(draw=draw)
 
     def update(self, key: Array, search: ESSearch, genes: Array, fitness: Array) -> ESSearch:
-        ranks, opening, old = ranks_of(fitness), search.opening, search.gaussian
+        ranks = ranks_of(fitness)
+        opening, old, window = search.opening, search.gaussian, search.window
         level = jnp.max(jnp.where(ranks <= self.batch // 2, fitness, -jnp.inf))
         lowest = fitness.min()
         flat = (level == lowest) | (level - lowest <= value_resolution(lowest))
         if opening is not None:
             ranks = jnp.where(opening.given(self.batch), self.batch, ranks)
-        new = self.adapt(old, search.draw, ranks, search.doublings, search.step)
+        new = gaussian.adapt(
+            self.space, old, search.draw, ranks, search.doublings, window.step, search.pace
+        )
         if opening is not None:
             choosing, (opening, better, winner) = opening.choosing, opening.after(genes, fitness)
             centre = jnp.where(better, walls.unfold(self.space, winner), old.mean)
             new, flat = _choose(choosing, old._replace(mean=centre), new), flat & ~choosing
         flats = jnp.where(flat, search.flat + 1, 0)
+        window, stalled = window.after(level, self._window_generations << search.doublings)
+        new = new._replace(factor=jnp.where(stalled, gaussian.widened(old), new.factor))
 
-        ended = (flats >= _FLAT_BATCHES) | self.collapsed(old)
+        ended = (flats >= _FLAT_BATCHES) | gaussian.collapsed(self.space, old)
         keep = ended & (level <= search.kept_level)
+        slower = jnp.maximum(search.pace / 2, 2.0**-MOST_DOUBLINGS)
+        doublings = search.doublings + (ended | stalled).astype(np.int32)
         return search.replace(
             gaussian=_choose(ended, self._anywhere(key), new),
             fitness=fitness,
             opening=opening,
-            doublings=jnp.minimum(search.doublings + ended.astype(np.int32), MOST_DOUBLINGS),
-            step=jnp.where(ended, 0, (search.step + 1) & (2**MOST_DOUBLINGS - 1)),
+            doublings=jnp.minimum(doublings, MOST_DOUBLINGS),
+            window=_choose(ended, Window.first(level.dtype), window),
+            pace=jnp.where(ended, 1, jnp.where(stalled, slower, search.pace)),
             flat=jnp.where(ended, 0, flats),
             level=jnp.where(ended, jnp.inf, level),
-            kept_mean=jnp.where(keep, old.mean, search.kept_mean),
+            kept_mean=jnp.where(keep, new.mean, search.kept_mean),
             kept_level=jnp.where(keep, level, search.kept_level),
         )
 
-    # One run with no restarts, for a schedule such as `Portfolio` that decides on those itself.
-
-    def begin(self, centre: Array, deviation: Array) -> Gaussian:
-        """Returns a distribution around the genes `centre`, with a deviation for each variable."""
-        return gaussian.begin(self.space, centre, deviation, self.diagonal)
-
-    def blank_draw(self) -> Draw:
-        """Returns zeros in the shape of the draws of `sample`."""
-        return gaussian.blank_draw(self.space, self.batch, self.diagonal)
-
-    def sample(self, key: Array, state: Gaussian) -> tuple[Array, Draw]:
-        """Returns a batch of genes, and the random numbers that `adapt` needs."""
-        return gaussian.sample(self.space, key, state, self.batch)
-
-    def adapt(
-        self, state: Gaussian, draw: Draw, ranks: Array, doublings: Array, step: Array
-    ) -> Gaussian:
-        """Learns from the ranks of a batch: 0 for the best, and `batch_size` to ignore a point.
-
-        A generation spans 2**doublings batches, and `step` counts the run's batches from 0.
-        """
-        return gaussian.adapt(self.space, state, draw, ranks, doublings, step)
-
-    def collapsed(self, state: Gaussian) -> Array:
-        """Says whether the distribution is too narrow for further samples to tell anything."""
-        return gaussian.collapsed(self.space, state)
+    @property
+    def _window_generations(self) -> int:
+        """The generations in which a run should show progress. More variables need longer."""
+        return 20 + 10 * self.space.dim // self.batch
 
     @property
     def _deviation(self) -> Array:
@@ -179,17 +174,19 @@ class ES(Algorithm, static=("batch", "diagonal")):
         return jnp.asarray(self.sigma, self.space.dtype)
 
     def _anywhere(self, key: Array) -> Gaussian:
-        return self.begin(self.space.sample(key, 1)[0], self._deviation)
+        centre = self.space.sample(key, 1)[0]
+        return gaussian.begin(self.space, centre, self._deviation, self.diagonal)
 
     def _first_search(self, first: Gaussian, opening: Opening | None) -> ESSearch:
         zero, nothing = jnp.zeros((), np.int32), jnp.full((), jnp.inf, self.space.dtype)
         return ESSearch(
             gaussian=first,
-            draw=self.blank_draw(),
+            draw=gaussian.blank_draw(self.space, self.batch, self.diagonal),
             fitness=jnp.full(self.batch, nothing),
             opening=opening,
             doublings=zero + max(0, math.ceil(math.log2(_SMALLEST_GENERATION / self.batch))),
-            step=zero,
+            window=Window.first(self.space.dtype),
+            pace=jnp.ones((), self.space.dtype),
             flat=zero,
             level=nothing,
             kept_mean=first.mean,
@@ -197,5 +194,5 @@ class ES(Algorithm, static=("batch", "diagonal")):
         )
 
 
-def _choose(condition: Array, one: Gaussian, other: Gaussian) -> Gaussian:
+def _choose(condition: Array, one: T, other: T) -> T:
     return jax.tree.map(partial(jnp.where, condition), one, other)

@@ -20,6 +20,8 @@ from jaxga.spaces._base import reciprocal
 
 # The largest deviation, as a share of a gene's range. A wider one would only fold back on itself.
 _WIDEST = 0.4
+# `widened` stops at this share. Near the widest, f has no slope left that could lead back.
+_WIDEST_FORCED = 0.1
 # The most multiplications in a matrix product that is written as a loop.
 _LARGEST_FUSED = 3000
 
@@ -76,15 +78,22 @@ def mirrored(mean: Array, deviation: Array, z: Array, size: int) -> Array:
 
 
 def adapt(
-    space: Space, state: Gaussian, draw: Draw, ranks: Array, doublings: Array, step: Array
+    space: Space,
+    state: Gaussian,
+    draw: Draw,
+    ranks: Array,
+    doublings: Array,
+    step: Array,
+    pace: Array | float = 1.0,
 ) -> Gaussian:
     """Learns from the ranks of a batch: 0 for the best, and the batch's size to ignore a point.
 
-    A generation spans 2**doublings batches, and `step` counts the run's batches from 0.
+    A generation spans 2**doublings batches, and `step` counts the run's batches from 0. A `pace`
+    below 1 slows the learning of the shape, but not that of the mean or the overall size.
     """
     dim, size, diagonal = space.dim, len(ranks), state.factor.ndim == 1
     table = jnp.asarray(learning_rates(dim, size, diagonal), space.dtype)
-    rates = Rates(*take_rows(table, doublings))
+    rates = Rates(*take_rows(table, doublings)).at_pace(pace)
     raised, lowered = take_rows(jnp.asarray(rank_weights(size), space.dtype), ranks).T
     learn = _learn_diagonal if diagonal else _learn_full
     drift, stretch, path, move, factor = learn(state, draw, raised, lowered, rates)
@@ -107,6 +116,12 @@ def adapt(
         drift=jnp.where(ended, 0, drift),
         stretch=jnp.where(ended, 0, stretch),
     )
+
+
+def widened(state: Gaussian) -> Array:
+    """Returns a factor whose steps are twice as long, so that they show through noise in f."""
+    growth = jnp.clip(_WIDEST_FORCED / _deviation(state.factor), 1, 2)
+    return state.factor * (growth if state.factor.ndim == 1 else growth[:, None])
 
 
 def collapsed(space: Space, state: Gaussian) -> Array:

@@ -29,6 +29,12 @@ class Rates(NamedTuple):
     axes: Any  # How fast they change the lengths of the axes alone.
     negative: Any  # The weight of the worse half, relative to the better.
 
+    def at_pace(self, pace: Any) -> "Rates":
+        """Multiplies the rates at which the shape is learnt."""
+        return self._replace(
+            rank_one=pace * self.rank_one, rank_mu=pace * self.rank_mu, axes=pace * self.axes
+        )
+
 
 def independent_draws(size: int, diagonal: bool) -> int:
     """The number of z that a batch draws. Its other points are the mirror images, −z, of those.

@@ -18,7 +18,7 @@ ALGORITHMS = {
     "dpmbga": partial(jaxga.DPMBGA, population_size=32, islands=2),
     "ga": partial(jaxga.GA, population_size=20),
     "jgg": jaxga.JGG,
-    "g3": partial(jaxga.G3, population_size=20, children=10),
+    "g3": partial(jaxga.G3, children=30),
     "de": partial(jaxga.DE, population_size=30),
     "es": jaxga.ES,
     "openes": jaxga.OpenES,

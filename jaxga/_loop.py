@@ -91,7 +91,7 @@ class Job(Frozen):
             stop=None,
             record=None,
         )
-        _check_budget_covers_x0(job)
+        check_budget_covers_x0(job)
         if stop is None and record is None:
             return job
         shapes = job.state_shapes(state)
@@ -243,7 +243,8 @@ def _one_flag(flag: Any) -> Array:
     return jnp.asarray(flag, bool).reshape(())
 
 
-def _check_budget_covers_x0(job: Job) -> None:
+def check_budget_covers_x0(job: Job) -> None:
+    """Refuses a budget that would leave some of the starting points untried."""
     if job.x0 is None or job.x0.ndim == 1 or _checks.is_traced(job.max_evals):
         return
     batch = job.algo.batch_size

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxga._loop import Job, Trial
+from jaxga._minimize.host.memo import Memo
 from jaxga._result import Status
 
 
@@ -41,7 +43,9 @@ class Driver(Protocol):
     """Stacked trials in progress, and the means to evaluate their problem."""
 
     job: Job
+    mesh: Mesh | None  # The devices that share the trials, if several hosts may.
     unfinished: list[Find]  # From a batch that was interrupted.
+    memo: Memo | None
 
     def begin(self, words: np.ndarray) -> None:
         """Starts a trial for each row of key words."""
@@ -73,11 +77,7 @@ class Driver(Protocol):
     def witness(self) -> np.ndarray:
         """Returns numbers by which a later run can tell the problem."""
 
-    def recognises(self, trials: Trial, witness: np.ndarray) -> bool:
-        """Says whether stored trials searched this objective."""
 
-
-@jax.jit
 def reconsidered(job: Job, trials: Trial) -> Trial:
     """Decides anew which stored trials go on, since the budget or the target may have changed."""
     status = jax.vmap(lambda trial: job.after(trial, trial.state).status)(trials)

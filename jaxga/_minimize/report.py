@@ -7,9 +7,7 @@ from jaxga._history import History
 from jaxga._minimize.arguments.constraints import EQUALITY_TOLERANCE, is_capped, is_infeasible
 from jaxga._minimize.arguments.limits import has_one_point
 from jaxga._minimize.arguments.problem import Problem
-from jaxga._minimize.compiled.detection import Route
 from jaxga._minimize.driver import Driver, Find, Standings
-from jaxga._minimize.host.evaluation import Evaluator
 from jaxga._minimize.result import MinimizeResult
 from jaxga._minimize.supervision import Halt
 from jaxga._result import Status
@@ -20,6 +18,8 @@ _NOTHING_FEASIBLE = (
     "constraints, or raise max_evals."
 )
 _MISSED_TARGET = "The budget was spent before the target was reached: raise max_evals."
+_OUT_OF_TIME = "The time was spent before the target was reached: raise max_time."
+_EVERY_POINT = "Every point of the grid was tried."
 _ONE_POINT = "The bounds allow only this point."
 _ENDINGS = {
     Status.TARGET: "The target was reached.",
@@ -39,21 +39,27 @@ def add_finds(raw: Standings, finds: list[Find], target: float) -> None:
 
 
 def report(
-    raw: Standings, driver: Driver, problem: Problem, route: Route, halt: Halt | None
+    raw: Standings,
+    driver: Driver,
+    problem: Problem,
+    halt: Halt | None,
+    own_values: dict[int, float],
+    compiled: bool,
 ) -> MinimizeResult:
-    """Returns the best trial's result, with every trial's beside it."""
-    best, points = int(raw.fitness.argmin()), raw.x.astype(np.float64)
-    fun, nfev = problem.values(raw.fitness), raw.nfev.astype(np.int64)
-    if route.plain and not problem.noisy:
-        fun = _as_numpy_rounds(problem, points, fun)
-        best = int((problem.sign * fun).argmin())
+    """Returns the best trial's result, with every trial's beside it.
+
+    `own_values` holds, by trial, values of the user's own call that replace the compiled ones.
+    """
+    points, x_of = raw.x.astype(np.float64), problem.variables.x_of
+    fun, nfev = _values(raw, problem, own_values), raw.nfev.astype(np.int64)
+    best = best_trial(raw, problem, own_values)
     course = _history(raw, problem, fun)
 
     infeasible, extras = np.zeros(len(fun), bool), {}
     if problem.constraints:
         infeasible = is_infeasible(raw.fitness)
         for trial in np.flatnonzero(is_capped(raw.fitness)):
-            if route.traced is not None or nfev[trial] < driver.job.max_evals:
+            if compiled or nfev[trial] < driver.job.max_evals:
                 fun[trial], calls = driver.value(points[trial])
                 nfev[trial] += calls
         largest = driver.largest_violations(points).astype(np.float64)
@@ -72,7 +78,7 @@ def report(
         success=np.array(success),
         status=np.array(status),
         fun=fun,
-        x=problem.layout.unflatten(points),
+        x=x_of(points),
         **extras,
         nfev=nfev,
         nit=raw.nit.astype(np.int64),
@@ -85,15 +91,26 @@ def report(
         success=success[best],
         status=status[best],
         fun=float(fun[best]),
-        x=problem.layout.unflatten(points[best].copy()),
+        x=x_of(points[best]),
         **{name: float(values[best]) for name, values in extras.items()},
         nfev=int(nfev.sum()),
         nit=int(raw.nit[best]),
-        compiled=route.traced is not None,
+        compiled=compiled,
         history=jax.tree.map(lambda leaf: leaf[best], course),
         trials=trials,
         spread=spread,
     )
+
+
+def best_trial(raw: Standings, problem: Problem, own_values: dict[int, float]) -> int:
+    """The trial with the best value, or if none is feasible, with the least violation."""
+    return int(np.lexsort((raw.fitness, problem.sign * _values(raw, problem, own_values)))[0])
+
+
+def _values(raw: Standings, problem: Problem, own_values: dict[int, float]) -> np.ndarray:
+    values = problem.values(raw.fitness)
+    values[list(own_values)] = list(own_values.values())
+    return values
 
 
 def _verdict(
@@ -101,27 +118,28 @@ def _verdict(
 ) -> tuple[bool, Status, str]:
     has_target = driver.job.target > -np.inf
     fault = _NOTHING_FEASIBLE if infeasible else _NOTHING_FINITE if fitness == np.inf else ""
-    if halt is not None and status == Status.RUNNING:
-        return False, Status.STOPPED, f"{halt.value} {fault}".strip()
+    exhausted = driver.memo is not None and driver.memo.exhausted
+    if status == Status.RUNNING and not exhausted:
+        if halt is not None and halt != Halt.TIME:
+            return False, Status.STOPPED, f"{halt.value} {fault}".strip()
+        status, ending = Status.BUDGET, Halt.TIME.value
+        missed = _OUT_OF_TIME
+    elif status != Status.TARGET and has_one_point(driver.job.algo):
+        status, ending, missed = Status.BUDGET, _ONE_POINT, _ONE_POINT
+    elif status != Status.TARGET and exhausted:
+        status, ending, missed = (
+            Status.STOPPED,
+            _EVERY_POINT,
+            f"{_EVERY_POINT} None reaches the target.",
+        )
+    else:
+        ending, missed = _ENDINGS[status], _MISSED_TARGET
     if fault:
         return False, status, fault
     if fitness == -np.inf and not has_target:
         return False, status, "f is infinite at x, in the direction sought: check f there."
     success = status == Status.TARGET or not has_target
-    if status != Status.TARGET and has_one_point(driver.job.algo):
-        return success, status, _ONE_POINT
-    return success, status, _ENDINGS[status] if success else _MISSED_TARGET
-
-
-def _as_numpy_rounds(problem: Problem, points: np.ndarray, fun: np.ndarray) -> np.ndarray:
-    """Recomputes plain arithmetic as its author would, since compiled code rounds differently."""
-    evaluator = Evaluator(problem)
-    try:
-        with np.errstate(all="ignore"):
-            again = np.array([evaluator.value(x, None) for x in points])
-    except (AttributeError, TypeError):  # It needs a JAX array after all, as x.at does.
-        return fun
-    return np.where(np.isfinite(fun) & np.isfinite(again), again, fun)
+    return success, status, ending if success else missed
 
 
 def _history(raw: Standings, problem: Problem, fun: np.ndarray) -> History:

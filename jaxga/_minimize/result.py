@@ -20,6 +20,7 @@ class MinimizeResult(dict[str, Any]):
         status, message: Why the search ended, as a `Status` and in words.
         nfev, nit: Calls of f by all trials together, and steps of the best trial.
         history: The best trial's `nfev` and best `fun`, at steps that thin out as it goes.
+        aux: With `has_aux=True`, the auxiliary output of f at x.
         maxcv: With constraints, the largest violation at x.
         trials: The fields above for every trial, along a leading axis.
         spread: The standard deviation of `trials.fun`.

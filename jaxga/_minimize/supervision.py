@@ -3,11 +3,8 @@
 import contextlib
 import enum
 import inspect
-import math
-import numbers
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from typing import Any
@@ -16,6 +13,7 @@ import numpy as np
 
 from jaxga._minimize.arguments.problem import Problem
 from jaxga._minimize.checkpoint.saving import Checkpoint
+from jaxga._minimize.deadline import Deadline, TimeIsUp
 from jaxga._minimize.driver import Driver
 from jaxga._minimize.progress import Progress
 from jaxga._minimize.result import MinimizeResult
@@ -30,36 +28,6 @@ class Halt(enum.Enum):
     CALLBACK = "The callback stopped the search."
     INTERRUPT = "The search was interrupted: this is the best point so far."
     TIME = "The time was used; raise max_time to search further."
-
-
-class TimeIsUp(BaseException):
-    """Ends a batch of calls at the deadline. Like Ctrl-C, it passes any `except Exception`."""
-
-
-class Deadline:
-    """The moment `max_time` seconds from now, or never for None."""
-
-    def __init__(self, max_time: Any = None) -> None:
-        seconds = max_time.item() if getattr(max_time, "shape", None) == () else max_time
-        if seconds is None:
-            seconds = math.inf
-        if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real):
-            raise TypeError(f"max_time must be a number of seconds, got {max_time!r}")
-        if not float(seconds) > 0:
-            raise ValueError(f"max_time must be above 0 seconds, or None, got {max_time!r}")
-        self._end = time.monotonic() + float(seconds)
-
-    @property
-    def passed(self) -> bool:
-        return time.monotonic() >= self._end
-
-    def check(self) -> None:
-        """Raises `TimeIsUp`, which `supervise` catches, once the moment has passed."""
-        if self.passed:
-            raise TimeIsUp
-
-
-_NEVER = Deadline()
 
 
 def check_callback(callback: Any) -> None:
@@ -81,14 +49,14 @@ def supervise(
     callback: Callback | None,
     checkpoint: Checkpoint | None,
     progress: Progress,
-    deadline: Deadline = _NEVER,
+    deadline: Deadline,
 ) -> Halt | None:
     """Searches until every trial ends, or something halts them all.
 
     Saving and reporting gather the trials from every host, so at each pause the hosts first agree
     on what is due.
     """
-    hosts, unsaved = Hosts(getattr(driver, "mesh", None)), False
+    hosts, unsaved = Hosts(driver.mesh), False
     try:
         (often,) = hosts.any(callback is not None)
         with _ctrl_c_noted(hosts.several) as presses:
@@ -110,8 +78,8 @@ def supervise(
                         return Halt.CALLBACK
                 if late or interrupted:
                     return Halt.INTERRUPT if interrupted else Halt.TIME
-    except (KeyboardInterrupt, TimeIsUp) as halt:
-        interrupted = isinstance(halt, KeyboardInterrupt)
+    except KeyboardInterrupt as halt:
+        interrupted = not isinstance(halt, TimeIsUp)
         if interrupted and not driver.unfinished and not driver.standings().nit.any():
             raise
         unsaved = True
@@ -150,7 +118,7 @@ def _so_far(driver: Driver, problem: Problem) -> MinimizeResult:
     found += [(find.fitness, find.x) for find in driver.unfinished]
     fitness, x = min(found, key=lambda pair: pair[0])
     return MinimizeResult(
-        x=problem.layout.unflatten(x.astype(np.float64)),
+        x=problem.variables.x_of(x),
         fun=float(problem.values(np.asarray(fitness))),
         nfev=int(standings.nfev.sum(dtype=np.int64)) + sum(f.calls for f in driver.unfinished),
         nit=int(standings.nit.max()),

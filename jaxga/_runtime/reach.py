@@ -5,6 +5,7 @@ import functools
 import gc
 import itertools
 import operator
+import pickle
 import random
 import sys
 import types
@@ -73,8 +74,12 @@ def _is_library(item: Any) -> bool:
 
 def is_library_scope(scope: dict[str, Any]) -> bool:
     """Says whether these are the globals of an installed module, which lead everywhere."""
-    package = str(scope.get("__name__")).partition(".")[0]
-    return package in _FOUNDATIONS or "-packages" in str(scope.get("__file__"))
+    return is_foundation(scope) or "-packages" in str(scope.get("__file__"))
+
+
+def is_foundation(scope: dict[str, Any]) -> bool:
+    """Says whether these are the globals of a module of Python, NumPy, SciPy, JAX or jaxga."""
+    return str(scope.get("__name__")).partition(".")[0] in _FOUNDATIONS
 
 
 class Snapshot:
@@ -82,6 +87,7 @@ class Snapshot:
 
     def __init__(self, *roots: Any) -> None:
         self.objects = list(reachable(*roots))
+        self._generators = _random_states(self.objects)
         self._before = [
             (item, state) for item in self.objects if (state := _state(item)) is not None
         ]
@@ -89,6 +95,10 @@ class Snapshot:
     def changed(self) -> bool:
         """Says whether any variable, attribute, container or small array has changed."""
         return any(_differs(before, _state(item)) for item, before in self._before)
+
+    def drew_random_numbers(self) -> bool:
+        """Says whether any of Python's or NumPy's generators has moved on."""
+        return self._generators != _random_states(self.objects)
 
     def take_back_tracers(self, *, appended: bool) -> bool:
         """Undoes each change that stored a tracer, which is useless once its trace has ended.
@@ -129,6 +139,10 @@ def _state(item: Any) -> Any:
         return dict(zip(["cell_contents"], gc.get_referents(item), strict=False))
     if isinstance(item, functools._lru_cache_wrapper):
         return item.cache_info().currsize
+    if isinstance(item, itertools.count):
+        return repr(item)
+    if type(item).__module__ == "builtins" and isinstance(item, Iterator):
+        return operator.length_hint(item), *map(id, gc.get_referents(item))
     if isinstance(item, types.FunctionType):
         scope = item.__globals__
         names = () if _is_library(item) else _names_in(item.__code__)
@@ -185,7 +199,7 @@ def _holds_tracer(*values: Any) -> bool:
     return any(isinstance(item, jax.core.Tracer) for item in reachable(*values))
 
 
-def random_states(objects: Iterable[Any]) -> list[Any]:
+def _random_states(objects: Iterable[Any]) -> bytes:
     """Returns the states of Python's and NumPy's generators, and of any among `objects`."""
     states: list[Any] = [random.getstate(), np.random.get_state(legacy=False)]  # noqa: NPY002
     for item in objects:
@@ -195,7 +209,4 @@ def random_states(objects: Iterable[Any]) -> list[Any]:
             states.append(item.get_state(legacy=False))
         elif isinstance(item, random.Random) and not isinstance(item, random.SystemRandom):
             states.append(item.getstate())
-    return [
-        np.asarray(leaf).tobytes()
-        for leaf in jax.tree.leaves(states, lambda node: isinstance(node, tuple))
-    ]
+    return pickle.dumps(states)

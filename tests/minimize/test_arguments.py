@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import jaxga
-from jaxga._minimize.arguments.bounds import read_bounds
 from jaxga._minimize.arguments.seeds import key_words
+from jaxga._minimize.arguments.variables import read_variables
 
 BOX = [(-5, 5)] * 2
 TREE = ({"b": 0, "w": np.zeros((2, 2))}, {"b": 1, "w": 2})
@@ -39,21 +39,20 @@ def never_called(x):
     ],
 )
 def test_two_variables_read_alike_in_every_form(bounds):
-    lower, upper, layout = read_bounds(bounds, None)
-    assert (lower.tolist(), upper.tolist(), layout.flat) == ([0, 2], [1, 3], True)
+    read = read_variables(bounds)
+    assert (read.first.tolist(), read.last.tolist(), read.layout.flat) == ([0, 2], [1, 3], True)
 
 
 def test_scalar_scipy_bounds_take_their_length_from_x0():
-    assert read_bounds(Bounds(0, 1), [0.5] * 3)[1].tolist() == [1, 1, 1]
+    assert read_variables(Bounds(0, 1), [0.5] * 3).last.tolist() == [1, 1, 1]
 
 
 def test_a_pytree_is_laid_flat_and_back():
-    lower, upper, layout = read_bounds(TREE, None)
-    assert (lower.tolist(), upper.tolist()) == ([0] * 5, [1, 2, 2, 2, 2])
-    x = layout.unflatten(np.arange(5.0))
+    read = read_variables(TREE, {"b": 0, "w": [[1, 2], [0, 1]]}, step={"b": 1, "w": 0})
+    assert (read.first.tolist(), read.last.tolist()) == ([0] * 5, [1, 2, 2, 2, 2])
+    x = read.x_of(np.arange(5.0))
     assert (x["b"], x["w"].tolist()) == (0, [[1, 2], [3, 4]])
-    assert layout.flatten("x0", x, broadcast=False).tolist() == [0, 1, 2, 3, 4]
-    assert layout.flatten("step", {"b": 1, "w": 0}).tolist() == [1, 0, 0, 0, 0]
+    assert (read.x0.tolist(), read.step.tolist()) == ([0, 1, 2, 0, 1], [1, 0, 0, 0, 0])
 
 
 @pytest.mark.parametrize(
@@ -86,7 +85,7 @@ def test_a_pytree_is_laid_flat_and_back():
         (BOX, {"constraints": LinearConstraint([[1, 2, 3]], 0, 1)}, "a column for each"),
         (BOX, {"constraints": NonlinearConstraint(sum, 1, 0)}, "lb must be at most ub"),
         (BOX, {"trials": 10**9}, r"would need about [\d,.]+ GB.*fewer trials"),
-        ([(0, 1)] * 100_000, {}, r"would need about [\d,.]+ GB.*memory is linear"),
+        ([(0, 1)] * 100_000, {"method": "jgg"}, r"would need about [\d,.]+ GB.*memory is linear"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(bounds, settings, message):

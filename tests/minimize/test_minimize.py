@@ -55,7 +55,7 @@ def same(one, other):
 def test_the_defaults_solve_rosenbrock_in_float64_and_settle():
     result = jaxga.minimize(rosenbrock, BOX, seed=0)
     assert result.x == pytest.approx([1, 1], abs=1e-9)
-    assert (result.success, result.compiled, result.status) == (True, True, jaxga.Status.STOPPED)
+    assert (result.success, result.compiled, result.status) == (True, False, jaxga.Status.STOPPED)
     assert result.fun == rosenbrock(result.x) == result.history.fun[-1]
     assert result.nfev == result.history.nfev[-1] < 50_000
     assert not jax.config.jax_enable_x64

@@ -7,17 +7,17 @@ import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from jaxga._minimize.arguments.bounds import read_bounds
 from jaxga._minimize.arguments.constraints import is_infeasible, ranked, read_constraints
 from jaxga._minimize.arguments.problem import Problem
+from jaxga._minimize.arguments.variables import read_variables
 from jaxga._minimize.compiled.traced import TracedProblem
 from jaxga._minimize.host.evaluation import Evaluator
 from jaxga._runtime.versions import enable_x64
 
 
 def problem_with(constraints):
-    layout = read_bounds([(0, 9)] * 2, None)[2]
-    return Problem(jnp.sum, (), layout, 1.0, read_constraints(constraints, 2), vectorized=False)
+    variables = read_variables([(0, 9)] * 2)
+    return Problem(jnp.sum, (), variables, 1.0, read_constraints(constraints, variables.layout))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -45,17 +45,19 @@ def test_feasible_beats_infeasible_beats_nan_at_every_scale(dtype, rank):
         (LinearConstraint(sparse.csr_array([[1.0, 1.0]]), 1, 1), [4]),
         (Bounds(0, 2.5), [0, 0.5]),
         ({"type": "ineq", "fun": lambda x, a: x - a, "args": (2.5,)}, [0.5, 0]),
+        ({"type": "INEQ", "fun": lambda x: x - 2.5}, [0.5, 0]),
         ([{"type": "eq", "fun": lambda x: x[0] - 5}, lambda x: x[1]], [3, 3]),
     ],
 )
 def test_every_form_gives_its_violations_on_the_host_and_compiled(constraints, excess):
     problem, x = problem_with(constraints), np.array([2.0, 3.0])
-    assert Evaluator(problem).excess(x[None], 0).tolist() == [excess]
-    total, largest, _ = TracedProblem.of(problem, 2, np.dtype(np.float32)).violations(x)
+    evaluator = Evaluator(problem)
+    assert evaluator.excess(evaluator.constraint_values(x[None]), 0).tolist() == [excess]
+    _, total, largest, _ = TracedProblem.of(problem, np.dtype(np.float32)).constraints(x)
     assert (total, largest) == pytest.approx((sum(excess), max(excess)), rel=1e-5)
 
 
 @pytest.mark.parametrize("constraint", [lambda x: x[0] < 1, lambda x: None])
 def test_a_constraint_that_returns_no_number_is_refused(constraint):
     with pytest.raises(TypeError, match="return a - b"):
-        Evaluator(problem_with(constraint)).excess(np.ones((3, 2)), 0)
+        Evaluator(problem_with(constraint)).constraint_values(np.ones((3, 2)))

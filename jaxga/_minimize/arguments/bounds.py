@@ -1,13 +1,23 @@
-"""Reads bounds in any of their forms, and maps between the user's x and a flat vector."""
+"""Reads bounds in any of their forms."""
 
-import dataclasses
-import math
 import reprlib
-from collections.abc import Mapping
-from typing import Any
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any, Protocol
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+
+class HasLimits(Protocol):
+    """SciPy's `Bounds` and constraint objects."""
+
+    lb: Any
+    ub: Any
+
+
+Bounds = Iterable[Iterable[float]] | HasLimits | tuple[PyTree[ArrayLike], PyTree[ArrayLike]]
 
 _FORMS = (
     "pass a (lower, upper) pair for each variable, scipy.optimize.Bounds, or a tuple of two "
@@ -15,65 +25,39 @@ _FORMS = (
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """The pytree that x is. Its leaves lie end to end in the vector that is searched."""
-
-    structure: Any
-    shapes: tuple[tuple[int, ...], ...]
-
-    @property
-    def flat(self) -> bool:
-        """Whether x is just that vector."""
-        return jax.tree_util.treedef_is_leaf(self.structure) and len(self.shapes[0]) == 1
-
-    def unflatten(self, vectors: Any) -> Any:
-        """Returns x for a vector, or for each of a stack of them."""
-        leaves, start = [], 0
-        for shape in self.shapes:
-            end = start + math.prod(shape)
-            leaves.append(vectors[..., start:end].reshape(vectors.shape[:-1] + shape)[()])
-            start = end
-        return self.structure.unflatten(leaves)
-
-    def flatten(self, name: str, value: Any, broadcast: bool = True) -> Any:
-        """Returns a setting that is shaped like x with one entry a variable."""
-        if value is None or self.flat or (broadcast and np.isscalar(value)):
-            return value
-        try:
-            leaves = [np.asarray(leaf, float) for leaf in self.structure.flatten_up_to(value)]
-            pairs = list(zip(leaves, self.shapes, strict=True))
-            if not broadcast and any(leaf.shape != shape for leaf, shape in pairs):
-                raise ValueError("a leaf has the wrong shape")
-            return np.concatenate([np.broadcast_to(leaf, shape).ravel() for leaf, shape in pairs])
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} must be shaped like the bounds, {self.structure} with leaves of shapes "
-                f"{list(self.shapes)}, got {reprlib.repr(value)}"
-            ) from error
-
-    def name(self, index: int) -> str:
-        """Spells a variable as the user would index it."""
-        numbered = self.structure.unflatten(range(len(self.shapes)))
-        for path, number in jax.tree.leaves_with_path(numbered):
-            shape = self.shapes[number]
-            if index < math.prod(shape):
-                place = [int(axis) for axis in np.unravel_index(index, shape)] if shape else ""
-                return f"x{jax.tree_util.keystr(path)}{place}"
-            index -= math.prod(shape)
-        raise IndexError(index)
-
-
-def read_bounds(bounds: Any, x0: Any) -> tuple[np.ndarray, np.ndarray, Layout]:
-    """Returns flat lower and upper bounds, and the layout of x. The space checks their values."""
+def read_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
+    """Returns the lower and the upper bounds: two float64 arrays, or two pytrees as they came."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         lower, upper = np.atleast_1d(bounds.lb, bounds.ub)
         if x0 is not None and lower.size == upper.size == 1:  # SciPy lets x0 set their number.
-            lower = np.broadcast_to(lower, np.size(x0))
-        return _from_trees(lower, upper)
-    if _is_two_trees(bounds):
-        return _from_trees(*bounds)
-    return _from_trees(*_pairs(bounds).T)
+            lower = np.broadcast_to(lower, np.shape(x0)[-1:] or 1)
+    elif _is_two_trees(bounds):
+        lower, upper = bounds
+        if not jax.tree_util.all_leaves(bounds):
+            return lower, upper
+    else:
+        lower, upper = _pairs(bounds).T
+        if isinstance(bounds, tuple) and [type(side) for side in bounds] == [list, list]:
+            _warn_of_two_readings(lower, upper)
+    if (pair := (_numbers(lower), _numbers(upper)))[0] is None or pair[1] is None:
+        raise ValueError(f"bounds must be real numbers, got {reprlib.repr(bounds)}")
+    return pair
+
+
+def _warn_of_two_readings(lower: np.ndarray, upper: np.ndarray) -> None:
+    """`([a, b], [c, d])` is two pairs to SciPy's optimisers, and (lower, upper) to `curve_fit`."""
+    (a, c), (b, d) = lower.tolist(), upper.tolist()
+    if b == c or not (a <= c and b <= d and (a < c or b < d)):
+        return
+    pairs, sides = f"[({a:g}, {b:g}), ({c:g}, {d:g})]", f"[{a:g}, {b:g}], [{c:g}, {d:g}]"
+    message = (
+        f"bounds=({sides}) is read as a (lower, upper) pair for each variable. To say so, write "
+        f"{pairs}. If you meant all lower bounds and then all upper bounds, as curve_fit does, "
+        f"write (np.array([{a:g}, {b:g}]), np.array([{c:g}, {d:g}]))"
+    )
+    if a > b or c > d:
+        raise ValueError(f"variable {int(a <= b)} has a lower bound above its upper: {message}")
+    warnings.warn(message, stacklevel=5)
 
 
 def _is_two_trees(bounds: Any) -> bool:
@@ -115,22 +99,3 @@ def _numbers(value: Any) -> Any:
         return None if np.iscomplexobj(value) else np.asarray(value, float)
     except (TypeError, ValueError):
         return None
-
-
-def _from_trees(lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray, Layout]:
-    structure: Any
-    lows, structure = jax.tree.flatten(lower, is_leaf=lambda node: node is None)
-    highs, other = jax.tree.flatten(upper, is_leaf=lambda node: node is None)
-    if structure != other:
-        raise ValueError(f"bounds: lower is {structure} but upper is {other}: make them alike")
-    try:
-        leaves = [
-            np.broadcast_arrays(np.asarray(low, float), np.asarray(high, float))
-            for low, high in zip(lows, highs, strict=True)
-        ]
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"bounds: lower and upper must be numbers of one shape: {error}") from None
-    if not sum(low.size for low, _ in leaves):
-        raise ValueError("bounds is empty: give a lower and upper bound for at least one variable")
-    lower, upper = (np.concatenate([pair[side].ravel() for pair in leaves]) for side in (0, 1))
-    return lower, upper, Layout(structure, tuple(low.shape for low, _ in leaves))

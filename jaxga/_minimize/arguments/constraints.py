@@ -1,11 +1,17 @@
 """Reads constraints, and folds feasibility and f into the one number that algorithms rank."""
 
 import reprlib
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from jaxga._layout import Layout
+from jaxga._minimize.arguments.bounds import HasLimits
+
+ConstraintLike = Callable[..., object] | HasLimits | Mapping[str, object]
 
 # Sampling cannot hit an equality exactly, so it holds within this absolute distance.
 EQUALITY_TOLERANCE = 1e-6
@@ -63,12 +69,21 @@ class Constraint(NamedTuple):
         ]
 
 
-def read_constraints(constraints: Any, dim: int) -> tuple[Constraint, ...]:
+def read_constraints(constraints: Any, layout: Layout) -> tuple[Constraint, ...]:
     """Accepts one constraint or a sequence, each a function or in one of SciPy's forms."""
     if constraints is None:
         return ()
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    return tuple(_read_one(constraint, dim) for constraint in listed)
+    read = tuple(_read_one(constraint, layout.size) for constraint in listed)
+    if layout.key_order is not None and any(constraint.fun is None for constraint in read):
+        names = ", ".join(map(layout.name, range(min(layout.size, 6))))
+        warnings.warn(
+            "constraints: the columns of a LinearConstraint or Bounds follow the sorted keys "
+            f"({names}{', ...' * (layout.size > 6)}), not the order in which the bounds list them. "
+            "Sort the keys of the bounds, or pass a function of x",
+            stacklevel=3,
+        )
+    return read
 
 
 def _read_one(given: Any, dim: int) -> Constraint:
@@ -85,8 +100,9 @@ def _read_one(given: Any, dim: int) -> Constraint:
                 f"{dim} variables"
             )
         return Constraint(None, *limits, matrix=np.asarray(matrix, float))
-    if isinstance(given, Mapping) and given.get("type") in ("eq", "ineq") and "fun" in given:
-        limits = _limits(0, 0 if given["type"] == "eq" else np.inf)
+    kind = str(given.get("type")).lower() if isinstance(given, Mapping) else None
+    if kind in ("eq", "ineq") and "fun" in given:
+        limits = _limits(0, 0 if kind == "eq" else np.inf)
         return Constraint(given["fun"], *limits, args=tuple(given.get("args", ())))
     if callable(given):
         return Constraint(given, *_limits(-np.inf, 0))

@@ -8,8 +8,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxga import _checks
-from jaxga._loop import Job, Trial, checked_budget
-from jaxga._runtime import devices
+from jaxga._loop import Job, Trial, check_budget_covers_x0, checked_budget
+from jaxga._runtime import compiling, devices
 from jaxga._trials import WORKING_COPIES
 from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.starting import checked_x0
@@ -38,15 +38,17 @@ def build_job(
     """Returns a job whose ways of stopping are all values, so that they share one program."""
     cost = batch_cost(algo, fitness)
     budget = checked_budget(budget, cost)
-    return Job(
+    job = Job(
         algo=algo,
         f=fitness,
         x0=checked_x0(algo.space, x0),
-        max_evals=cost if has_one_point(algo) else budget,
+        max_evals=budget,
         target=-np.inf if target is None else target,
         stop=Partial(_settled, algo, settle) if hasattr(algo, "settled") else None,
         record=None,
     )
+    check_budget_covers_x0(job)
+    return job.replace(max_evals=cost) if has_one_point(algo) else job
 
 
 def batch_cost(algo: Algorithm, fitness: Any) -> int:
@@ -60,10 +62,14 @@ def _settled(algo: Any, enabled: Array, state: State) -> Array:
 
 def trial_shapes(job: Job) -> Trial:
     """Returns the shapes and dtypes of one trial, without building it."""
-    return _begin.eval_shape(job, np.zeros(2, np.uint32))
+    return _begin.eval_shape(job.replace(f=None), np.zeros(2, np.uint32))
 
 
-_begin = jax.jit(Job.begin)  # Only for its cache of traces.
+_begin = compiling.jit(Job.begin)  # Only for its cache of traces.
+
+
+class TooLargeError(ValueError):
+    """A search would not fit in memory."""
 
 
 def check_memory(job: Job, trials: int, mesh: Any) -> None:
@@ -77,7 +83,7 @@ def check_memory(job: Job, trials: int, mesh: Any) -> None:
             if each <= allowed
             else "use a smaller population, or a method whose memory is linear, such as 'mgg'"
         )
-        raise ValueError(
+        raise TooLargeError(
             f"trials={trials:,} of {type(job.algo).__name__} in {job.algo.space.dim:,} variables "
             f"would need about {needed / 1e9:,.1f} GB of memory, and the limit is "
             f"{allowed / 1e9:,.1f} GB, half of the device's: {fix}"

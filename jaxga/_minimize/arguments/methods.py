@@ -1,20 +1,28 @@
 """Builds the space and the algorithm that `boundary` and `method` name."""
 
-import re
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
 
 from jaxga import _checks, spaces
-from jaxga._minimize.arguments.bounds import Layout
+from jaxga._minimize.arguments.variables import Variables
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.chc import CHC
+from jaxga.algorithms.de import DE
 from jaxga.algorithms.dpmbga import DPMBGA
 from jaxga.algorithms.emgg import EMGG
+from jaxga.algorithms.es import ES
+from jaxga.algorithms.g3 import G3
 from jaxga.algorithms.ga import GA
 from jaxga.algorithms.jgg import JGG
 from jaxga.algorithms.mgg import MGG
+from jaxga.algorithms.openes import OpenES
 from jaxga.algorithms.portfolio import Portfolio
+
+Method = Literal["auto", "chc", "mgg", "emgg", "dpmbga", "ga", "jgg", "g3", "de", "es", "openes"]
+Boundary = Literal["clip", "reflect", "resample", "mirror", "torus", "quotient", "extended"]
 
 # Beyond this many variables a multilinear blend, at 2^k calls, would eat the budget.
 _MOST_MULTILINEAR = 30
@@ -27,6 +35,10 @@ METHODS: dict[str, Callable[[spaces.Space], Algorithm]] = {
     "dpmbga": DPMBGA,
     "ga": GA,
     "jgg": JGG,
+    "g3": G3,
+    "de": DE,
+    "es": ES,
+    "openes": OpenES,
 }
 
 
@@ -46,19 +58,11 @@ BOUNDARIES: dict[str, Callable[..., spaces.Space]] = {
 }
 
 
-def build_space(
-    boundary: str, lower: Any, upper: Any, layout: Layout, dtype: Any, **grid: Any
-) -> spaces.Space:
-    """Returns the space. A fault in the bounds names its variable as the user knows it."""
+def build_space(boundary: str, variables: Variables, dtype: np.dtype) -> spaces.Space:
+    """Returns the space of flat vectors that is searched."""
     kind = BOUNDARIES[_checks.choice("boundary", boundary, BOUNDARIES)]
-    flat = {name: layout.flatten(name, value) for name, value in grid.items()}
-    try:
-        return kind(lower, upper, dtype=dtype, **flat)
-    except ValueError as error:
-        if layout.flat:
-            raise
-        named = re.sub(r"(?<=^variable )\d+", lambda at: layout.name(int(at[0])), str(error))
-        raise ValueError(named) from None
+    lower, upper, step, periodic = variables.searched
+    return kind(lower, upper, step=step, periodic=periodic, dtype=dtype)
 
 
 def build_algorithm(method: Any, space: spaces.Space) -> Algorithm:

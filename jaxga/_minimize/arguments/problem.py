@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga._minimize.arguments.bounds import Layout
+from jaxga._layout import describe
 from jaxga._minimize.arguments.constraints import Constraint, is_capped
+from jaxga._minimize.arguments.variables import Variables
 from jaxga._objective import Noisy, Separable
 
 
@@ -18,14 +19,19 @@ class Problem:
 
     f: Callable[..., Any]
     args: tuple[Any, ...]
-    layout: Layout
+    variables: Variables
     sign: float  # −1 to maximise: the search always lowers sign · f.
     constraints: tuple[Constraint, ...]
-    vectorized: bool
+    vectorized: bool = False
+    has_aux: bool = False
 
     @property
     def noisy(self) -> bool:
         return isinstance(self.f, Noisy)
+
+    @property
+    def shares_key(self) -> bool:
+        return isinstance(self.f, Noisy) and self.f.shared
 
     @property
     def separable(self) -> bool:
@@ -39,6 +45,17 @@ class Problem:
         inner: Any = self.f.f if isinstance(self.f, Noisy) else self.f.terms
         bare = isinstance(inner, jax.tree_util.Partial) and not inner.args and not inner.keywords
         return inner.func if bare else inner
+
+    def split(self, answer: Any) -> tuple[Any, Any]:
+        """Returns the value and the auxiliary output in what f returned."""
+        if not self.has_aux:
+            return answer, None
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise TypeError(
+                "with has_aux=True, f must return a pair (value, aux), but its result is "
+                f"{describe(answer)}"
+            )
+        return answer[0], answer[1]
 
     def values(self, fitness: np.ndarray) -> np.ndarray:
         """Returns f in the user's sign, and the worst value for a point that is infeasible."""

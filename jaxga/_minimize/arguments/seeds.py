@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxga import _checks
 
+Seed = int | np.random.Generator | np.random.RandomState | np.ndarray | jax.Array
+
 
 def key_words(seed: Any, trials: int) -> np.ndarray:
     """Returns (trials, 2) words. A trial's key does not depend on how many trials there are."""

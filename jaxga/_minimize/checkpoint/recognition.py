@@ -5,7 +5,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxga._loop import Trial
@@ -19,6 +18,7 @@ from jaxga._minimize.arguments.constraints import (
 )
 from jaxga._minimize.arguments.problem import Problem
 from jaxga._minimize.driver import Driver
+from jaxga._minimize.host.calls import ConstraintCall
 from jaxga._stored.fields import Fields
 
 _FIXED_POINTS = 4
@@ -69,7 +69,8 @@ class Evidence:
     def _same_witness(self, stored: np.ndarray) -> bool:
         if stored.shape != self._witness.shape:  # The route has changed.
             return True
-        return np.allclose(self._witness, stored, np.finfo(self._dtype).eps ** 0.5, 0, True)
+        tolerance = max(np.finfo(each.dtype).eps for each in (stored, self._witness)) ** 0.5
+        return np.allclose(self._witness, stored, tolerance, 0, True)
 
     def _same_best_value(self, trials: Trial, witness: np.ndarray, exact: bool) -> bool:
         problem, best = self._problem, trials.state.best_fitness.argmin()
@@ -140,18 +141,9 @@ class Evidence:
 
     def _values(self, constraint: Constraint, points: np.ndarray) -> np.ndarray:
         """A constraint's raw values, a row a point. They are the same on either route."""
-        rows = [_call(constraint, self._problem, x.astype(np.float64)) for x in points]
-        values = np.array([np.ravel(row) for row in rows])
+        variables = self._problem.variables
+        values = ConstraintCall(constraint, variables.layout)(variables.flat_of(points))
         return values if values.dtype == np.float32 else values.astype(np.float64)
-
-
-def _call(constraint: Constraint, problem: Problem, x: np.ndarray) -> Any:
-    if constraint.fun is None:
-        return x if constraint.matrix is None else constraint.matrix @ x
-    try:
-        return constraint.fun(problem.layout.unflatten(x), *constraint.args)
-    except (AttributeError, TypeError):  # It needs a JAX array, as x.at does.
-        return constraint.fun(problem.layout.unflatten(jnp.asarray(x)), *constraint.args)
 
 
 def _agrees(measure: Callable[[], np.ndarray], stored: np.ndarray, rounding: Any) -> bool:

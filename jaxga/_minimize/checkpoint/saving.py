@@ -4,11 +4,10 @@ import os
 import time
 import warnings
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxga._loop import Trial
 from jaxga._minimize.arguments import limits, precision
@@ -43,15 +42,27 @@ def read_path(checkpoint: Any) -> Path:
     return path
 
 
-def stored_route(path: Path | None, mesh: Mesh | None = None) -> tuple[bool, np.dtype] | None:
-    """Says whether the search in a file was compiled, and its precision; None if there is none.
+class Stored(NamedTuple):
+    """How the search in a file was run."""
 
-    Give the mesh that a compiled search would use, so that its hosts all get the same answer.
-    """
-    if (content := _content(path, Hosts(mesh))) is None:
+    compiled: bool
+    dtype: np.dtype
+    leaf_dtypes: bool  # Whether a pytree's leaves kept their dtypes, unlike in the first release.
+    has_called_f: bool
+
+
+def stored_search(path: Path | None) -> Stored | None:
+    """Describes the search in this host's file, if there is one."""
+    if path is None or not path.exists():
         return None
-    options = archive.read(content, path or _ELSEWHERE)[0]["search"]
-    return options["compiled"], np.dtype(options["dtype"])
+    header, arrays = archive.read(path.read_bytes(), path)
+    options = header.get("search", {})
+    return Stored(
+        options.get("compiled", False),
+        np.dtype(options.get("dtype", float)),
+        options.get("leaf_dtypes", False),
+        bool(np.any(arrays.get("trials/state/nfev", 1))),
+    )
 
 
 def _content(path: Path | None, hosts: Hosts) -> bytes | None:
@@ -62,7 +73,7 @@ def open_checkpoint(
     path: Path | None, driver: Driver, problem: Problem, words: np.ndarray, compiled: bool
 ) -> "Checkpoint | None":
     """Returns the search's checkpoint, or None if no host was given a path."""
-    (wanted,) = Hosts(getattr(driver, "mesh", None)).any(path is not None)
+    (wanted,) = Hosts(driver.mesh).any(path is not None)
     return Checkpoint(path, driver, problem, words, compiled) if wanted else None
 
 
@@ -73,8 +84,9 @@ class Checkpoint:
         self, path: Path | None, driver: Driver, problem: Problem, words: np.ndarray, compiled: bool
     ) -> None:
         self._path, self._driver, self._words, self._compiled = path, driver, words, compiled
+        self._typed = problem.variables.has_leaf_dtypes
         self._name = path or _ELSEWHERE
-        self._hosts = Hosts(getattr(driver, "mesh", None))
+        self._hosts = Hosts(driver.mesh)
         self._writes = self._hosts.is_first(path is not None)
         self._options, self._settings = settings.describe(driver.job, problem, len(words))
         self._evidence = Evidence(driver, problem)
@@ -109,9 +121,11 @@ class Checkpoint:
             "jaxga": __version__,
             "jax": jax.__version__,
             "state_version": upgrading.state_version(self._driver.job.algo),
-            "search": self._options | {"compiled": self._compiled},
+            "search": self._options | {"compiled": self._compiled, "leaf_dtypes": self._typed},
         }
         arrays = self._settings | named({"trials": trials}) | self._evidence.record(trials)
+        if self._driver.memo is not None:
+            arrays |= named({"memo": self._driver.memo.arrays()})
         try:
             archive.write(path, header, arrays)
         except (OSError, MemoryError) as error:
@@ -143,6 +157,8 @@ class Checkpoint:
         reason = self._evidence.objection(trials, arrays, exact)
         if self._hosts.any(reason is not None)[0]:
             self._refuse(reason or "another host's f gives other values")
+        if self._driver.memo is not None and (memo := under(arrays, "memo")):
+            self._driver.memo.add(memo["points"], memo["values"])
         return trials
 
     def _trials_from(self, fields: Fields, was_compiled: bool) -> Trial:

@@ -14,12 +14,13 @@ from jax.sharding import Mesh
 
 from jaxga._loop import Job, Trial
 from jaxga._minimize.arguments import precision
+from jaxga._minimize.arguments.variables import Variables
 from jaxga._minimize.compiled import programs
 from jaxga._minimize.compiled.traced import TracedProblem
 from jaxga._minimize.driver import Find, Standings, reconsidered
 from jaxga._objective import Objective, call_each, nan_last
 from jaxga._result import Status
-from jaxga._runtime import devices
+from jaxga._runtime import compiling, devices
 from jaxga._trials import begin_trials, chunks
 
 _EVALS_PER_CALLBACK = 200
@@ -30,9 +31,14 @@ _FIXED_KEY: Any = np.zeros(2, np.uint32)
 class CompiledDriver:
     """A `Driver` whose trials are sharded over a mesh."""
 
-    def __init__(self, job: Job, problem: TracedProblem, count: int, mesh: Mesh) -> None:
+    def __init__(
+        self, job: Job, problem: TracedProblem, variables: Variables, count: int, mesh: Mesh
+    ) -> None:
         self.job, self.unfinished = job, list[Find]()
-        self._problem, self._count, self._mesh = problem, count, mesh
+        self.mesh: Any = mesh
+        self.memo: Any = None
+        self._problem, self._variables, self._count = problem, variables, count
+        self._platform = mesh.devices.flat[0].platform
         self._size = mesh.size * math.ceil(count / mesh.size)
         self._dtype = job.algo.space.dtype
         self._differentiable = True
@@ -41,19 +47,19 @@ class CompiledDriver:
     def begin(self, words: np.ndarray) -> None:
         with precision.scope(self._dtype):
             if self._size == 1:
-                self._trials = programs.begin(self.job, words)
+                self._trials = programs.begin(self.job, words, self._platform)
             else:
-                self._trials = begin_trials(self.job, words, self._mesh, self._size)
+                self._trials = begin_trials(self.job, words, self.mesh, self._size)
 
     def resume(self, trials: Trial) -> None:
         rows = np.arange(self._size)
         with precision.scope(self._dtype):
-            trials = jax.device_get(reconsidered(self.job, trials))
+            trials = jax.device_get(compiling.jit(reconsidered)(self.job, trials))
             trials = jax.tree.map(lambda leaf: leaf[rows % self._count], trials)
             status = np.where(rows < self._count, trials.status, np.int32(Status.STOPPED))
             trials = trials.replace(status=status)
             single = self._size == 1
-            self._trials = jax.device_put(trials) if single else devices.shard(trials, self._mesh)
+            self._trials = jax.device_put(trials) if single else devices.shard(trials, self.mesh)
 
     def advance(self, often: bool) -> Iterator[None]:
         if not often:
@@ -70,9 +76,11 @@ class CompiledDriver:
 
     def _chunks(self, until: int | None) -> Iterator[None]:
         if self._size == 1:
-            stream = programs.chunks_of_one(self.job, self._trials, self._effort, until)
+            stream = programs.chunks_of_one(
+                self.job, self._trials, self._effort, self._platform, until
+            )
         else:
-            stream = chunks(self.job, self._trials, self._mesh, until)
+            stream = chunks(self.job, self._trials, self.mesh, until)
         running = 1
         while running:
             # A chunk uses up the trials that it is given, so it must not be left half way.
@@ -100,22 +108,14 @@ class CompiledDriver:
         return None
 
     def value(self, x: np.ndarray) -> tuple[float, int]:
-        with precision.scope(self._dtype):
-            unconstrained = self._problem.replace(violations=None).fitness
-            value = np.asarray(_at_points(unconstrained, x.astype(self._dtype)[None]))[0]
-        return float(self._problem.sign * value), 0
+        return float(self._problem.at(self._variables.flat_of(x)).values[0]), 0
 
     def largest_violations(self, points: np.ndarray) -> np.ndarray:
-        with precision.scope(self._dtype):
-            return np.asarray(_largest(self._problem.violations, points.astype(self._dtype)))
+        return np.array([self._problem.at(x).largest for x in self._variables.flat_of(points)])
 
     def witness(self) -> np.ndarray:
         with precision.scope(self._dtype):
             return np.asarray(_witness(self.job.algo.space, self._problem, self._witness_genes()))
-
-    def recognises(self, trials: Trial, witness: np.ndarray) -> bool:
-        own, tolerance = self.witness(), math.sqrt(np.finfo(self._dtype).eps)
-        return own.shape == witness.shape and np.allclose(own, witness, tolerance, 0, True)
 
     def _witness_genes(self) -> np.ndarray:
         space = self.job.algo.space
@@ -127,27 +127,22 @@ class CompiledDriver:
         return jax.tree.map(lambda leaf: leaf[: self._count], devices.to_host(tree))
 
 
-@jax.jit
+@compiling.jit
 def _at_points(f: Objective, points: Array) -> Array:
     return nan_last(call_each(f, _FIXED_KEY, points))
 
 
-@jax.jit
+@compiling.jit
 def _gradient(f: Objective, x: Array) -> Array:
     return jax.grad(f)(x)
 
 
-@jax.jit
-def _largest(violations: Any, points: Array) -> Array:
-    return jax.vmap(violations)(points)[1]
-
-
-@jax.jit
+@compiling.jit
 def _witness(space: Any, problem: TracedProblem, genes: Array) -> Array:
-    points = space.decode(genes)
+    points = problem.inputs(space.decode(genes))
     rows = [call_each(problem.f, _FIXED_KEY, points)]
-    if problem.violations is not None:
-        rows.append(jax.vmap(problem.violations)(points)[0])
+    if problem.constraints is not None:
+        rows.append(jax.vmap(problem.constraints)(points).total)
     return jax.numpy.stack(rows)
 
 

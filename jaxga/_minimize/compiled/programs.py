@@ -1,13 +1,13 @@
 """Programs for small searches, which take longer to compile than to run."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxga._kernels.platforms import only_forms
 from jaxga._loop import Job, Trial
 from jaxga._runtime import compiling
 from jaxga._runtime.compiling import Effort
@@ -34,9 +34,10 @@ def over_trials(function: Callable[..., Any], *stacked: Any, in_turn: bool = Fal
     return jax.tree.map(lambda leaf: leaf[None], single)
 
 
-def begin(job: Job, words: np.ndarray) -> Trial:
+def begin(job: Job, words: np.ndarray, platform: str) -> Trial:
     """Returns a trial for each row of key words, stacked on one device."""
-    return compiling.jit(_begin, Effort.ONCE, jax.default_backend())(job, words)
+    # The first state does not depend on f, so all objectives share this program.
+    return compiling.jit(_begin, Effort.ONCE, platform)(job.replace(f=None), words)
 
 
 def _begin(job: Job, words: Array) -> Trial:
@@ -44,19 +45,25 @@ def _begin(job: Job, words: Array) -> Trial:
 
 
 def chunks_of_one(
-    job: Job, trials: Trial, effort: Effort, until: int | None
+    job: Job, trials: Trial, effort: Effort, platform: str, until: int | None
 ) -> Iterator[tuple[Trial, int]]:
     """Is `_trials.chunks` for a stack of one trial, which needs no lanes and no mesh."""
     # Until a chunk is timed, only an objective that is known to be cheap gets many steps.
     steps = _FIRST_STEPS if effort == Effort.LIGHT else 1
-    advance = compiling.jit(_advance_one, effort, jax.default_backend())
-    return paced(partial(advance, job), trials, steps, until)
+    program = compiling.jit(advance_one, effort, platform)
+
+    def advance(*work: Any) -> tuple[Trial, Array]:
+        with only_forms("cpu" if platform == "cpu" else "accelerator"):
+            return program(job, *work)
+
+    return paced(advance, trials, steps, until)
 
 
-def _advance_one(job: Job, trials: Trial, steps: Array, until: Array) -> tuple[Trial, Array]:
+def advance_one(job: Job, trials: Trial, steps: Array, until: Array) -> tuple[Trial, Array]:
+    """Takes about `steps` steps, in blocks on an accelerator. Says whether there is more to do."""
+
     def advance(trial: Trial) -> tuple[Trial, Array]:
-        end = trial.state.nit + lax.min(steps, until - trial.state.nit)
-        trial = lax.while_loop(lambda t: t.running & (t.state.nit < end), job.step, trial)
-        return trial, trial.running & (trial.state.nit < until)
+        trial = job.advance_by(trial, steps, until)
+        return trial, trial.live(until)
 
     return over_trials(advance, trials)

@@ -1,21 +1,39 @@
 """Searches a problem that only Python can evaluate."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxga._kernels.platforms import only_forms
 from jaxga._loop import Job, Trial
 from jaxga._minimize.arguments import precision
 from jaxga._minimize.compiled import programs
-from jaxga._minimize.driver import Find, Standings, reconsidered
+from jaxga._minimize.driver import Find, Standings
+from jaxga._minimize.host import step
 from jaxga._minimize.host.evaluation import Batch, Evaluator
-from jaxga._minimize.host.step import ASK, REPEAT, Packing, blank_answers, blank_pending, program
+from jaxga._minimize.host.step import Packing, Rules
+from jaxga._runtime import compiling, devices
+from jaxga._runtime.compiling import Effort
 from jaxga.algorithms.portfolio.hints import margins_wanted
 
-_CALLS_TO_SEE_NOISE = 4
-_SAME_VALUE = 1e-6
+# A remembered point is free, so a small budget gets more candidates. But a search that finds no
+# new points must still end, and in about the time that the default budget would take.
+_CANDIDATES_A_CALL_WITH_MEMO = 10
+_MOST_FREE_CANDIDATES = 50_000
+
+
+def host_device() -> Any:
+    """The CPU, whatever the default: a GPU would only add a round trip to every step."""
+    default = devices.default_devices()[0]
+    if default.platform == "cpu" and default.process_index == jax.process_index():
+        return default
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        return jax.local_devices()[0]
 
 
 class HostDriver:
@@ -23,69 +41,99 @@ class HostDriver:
 
     def __init__(self, job: Job, evaluator: Evaluator, count: int) -> None:
         self.job, self.unfinished = job, list[Find]()
+        self.mesh: Any = None
+        self.memo = evaluator.memo
         self._evaluator, self._count = evaluator, count
-        self._dtype = job.algo.space.dtype
+        self._dtype, self._device = job.algo.space.dtype, host_device()
+        problem = evaluator.problem
+        self._noise: step.Noise = (
+            "shared" if problem.shares_key else "each" if problem.noisy else None
+        )
+        self._exchange: Any = None
 
     def begin(self, words: np.ndarray) -> None:
-        with precision.scope(self._dtype):
-            self._start(programs.begin(self.job, words), ASK)
+        self._open(step.opening, words)
 
     def resume(self, trials: Trial) -> None:
-        with precision.scope(self._dtype):
-            self._start(reconsidered(self.job, trials), REPEAT)
+        self._open(step.reopening, trials)
 
-    def _start(self, trials: Trial, action: int) -> None:
-        pending = blank_pending(self.job, jax.device_get(trials))
-        job = jax.tree.map(lambda leaf: _strongly_typed(leaf, self._dtype), self.job)
-        job_packing, self._packing = Packing.of(job), Packing.of(pending)
-        noisy, effort = self._evaluator.problem.noisy, programs.effort_for(self.job, self._count)
-        self._program = program(job_packing, self._packing, noisy, effort)
-        self._packed_job, packed = jax.device_put(
-            (job_packing.pack(job, np), self._packing.pack(pending, np))
+    def _open(self, function: Any, start: Any) -> None:
+        program = compiling.jit(
+            function, Effort.ONCE, self._device.platform, static_argnames="noise"
         )
-        answers = blank_answers(self.job, self._count)
-        answers[:, -1] = action
-        self._latest = self._program(self._packed_job, packed, answers)
+        with self._scope():
+            # An infeasible point costs no call of f, but must count towards the end of the search.
+            most = self.job.max_evals
+            if self.memo is not None:
+                most += min(most * (_CANDIDATES_A_CALL_WITH_MEMO - 1), _MOST_FREE_CANDIDATES)
+            rules = Rules(self.job, min(most, np.iinfo(jax.dtypes.canonicalize_dtype(int)).max))
+            rules = jax.tree.map(lambda leaf: _strongly_typed(leaf, self._dtype), rules)
+            pending, *questions = jax.device_get(program(rules, start, self._noise))
+            self._packings = Packing.of(rules), Packing.of(pending)
+            packed = self._packings[0].pack(rules, np), self._packings[1].pack(pending, np)
+            self._rules, pending = jax.device_put(packed, self._device)
+        self._latest = pending, *questions
+
+    def _tell(self, pending: Any, answers: np.ndarray) -> Any:
+        with precision.scope(self._dtype):
+            if self._exchange is not None:
+                return self._exchange(self._rules, pending, answers)
+            effort, platform = programs.effort_for(self.job, self._count), self._device.platform
+            function = step.exchange_for(self._packings, self._noise, platform)
+            program = compiling.jit(function, effort, platform)
+            latest = program(self._rules, pending, answers)
+            self._exchange = program.for_arguments(self._rules, pending, answers)
+            return latest
+
+    @contextlib.contextmanager
+    def _scope(self) -> Iterator[None]:
+        forms: Any = "cpu" if self._device.platform == "cpu" else "accelerator"
+        with precision.scope(self._dtype), jax.default_device(self._device), only_forms(forms):
+            yield
 
     def advance(self, often: bool) -> Iterator[None]:
         size, evaluator = self.job.algo.batch_size, self._evaluator
-        blank, margins = blank_answers(self.job, self._count), margins_wanted(self.job.algo)
-        while True:
+        blank, margins = step.blank_answers(self.job, self._count), margins_wanted(self.job.algo)
+        while self.memo is None or not self.memo.exhausted:
             pending, questions, keys = self._latest
             # Assembling the answers while the device still works costs no time.
             answers = blank.copy()
             questions = np.asarray(questions)
-            wanted = questions[..., -1].nonzero()
-            if not len(wanted[0]):
+            owners, rows = wanted = questions[..., -1].nonzero()
+            if not len(rows):
                 return
-            batch = Batch(
-                questions[wanted][:, :-1], None if keys is None else np.asarray(keys)[wanted]
-            )
+            keys = None if keys is None else np.asarray(keys)[wanted]
+            batch = Batch(questions[wanted][:, :-1], keys, owners)
             try:
                 evaluator.fill(batch)
                 answers[wanted] = evaluator.fitness(batch)
                 if margins:
-                    place = size + margins * wanted[1][:, None] + np.arange(margins)
+                    place = size + margins * rows[:, None] + np.arange(margins)
                     with np.errstate(over="ignore"):
-                        answers[wanted[0][:, None], place] = evaluator.margins(
-                            batch.constraint_values
-                        )
-                answers[:, -2] = np.bincount(wanted[0], batch.called, self._count)
-                with precision.scope(self._dtype):
-                    self._latest = self._program(self._packed_job, pending, answers)
+                        answers[owners[:, None], place] = evaluator.margins(batch.constraint_values)
+                answers[:, -1] = np.bincount(owners, batch.called, self._count)
+                self._latest = self._tell(pending, answers)
             except KeyboardInterrupt:
                 if self._latest[0] is pending:
-                    self._keep_unfinished(batch, owners=wanted[0])
+                    self._keep_unfinished(batch)
                 raise
             yield
+        self._keep_best_remembered()
 
-    def _keep_unfinished(self, batch: Batch, owners: np.ndarray) -> None:
+    def _keep_unfinished(self, batch: Batch) -> None:
         fitness = self._evaluator.fitness(batch)
         earlier_calls = self._pending().calls
-        for trial in np.unique(owners[batch.called]):
-            rows = np.flatnonzero((owners == trial) & batch.called)
+        for trial in np.unique(batch.owners[batch.called]):
+            rows = np.flatnonzero((batch.owners == trial) & batch.called)
             best, calls = rows[fitness[rows].argmin()], len(rows) + int(earlier_calls[trial])
             self.unfinished.append(Find(int(trial), batch.points[best], fitness[best], calls))
+
+    def _keep_best_remembered(self) -> None:
+        """On `Extended`, the grid may run out while a batch still awaits some of its corners."""
+        _, queue, calls = self._pending()
+        for trial in np.flatnonzero(calls):
+            best = queue.best_x[trial], queue.best_fitness[trial]
+            self.unfinished.append(Find(int(trial), *best, int(calls[trial])))
 
     def standings(self) -> Standings:
         return jax.tree.map(np.array, Standings.of(self.snapshot()))
@@ -93,8 +141,10 @@ class HostDriver:
     def snapshot(self) -> Trial:
         return self._pending().trial
 
-    def fitness(self, points: np.ndarray, key: int = 0) -> tuple[np.ndarray, int]:
-        batch = Batch(points.astype(self._dtype), self._fixed_keys(len(points), key))
+    def fitness(self, points: np.ndarray) -> tuple[np.ndarray, int]:
+        batch = Batch(points.astype(self._dtype), None)
+        if self._evaluator.deadline is not None:
+            self._evaluator.deadline.check()
         self._evaluator.fill(batch)
         return self._evaluator.fitness(batch), int(batch.called.sum())
 
@@ -102,32 +152,19 @@ class HostDriver:
         return None
 
     def value(self, x: np.ndarray) -> tuple[float, int]:
-        return self._evaluator.value(x, self._fixed_keys(1, 0)), 1
+        keys = np.zeros((1, 2), np.uint32) if self._evaluator.problem.noisy else None
+        return self._evaluator.value(x, keys), 1
 
     def largest_violations(self, points: np.ndarray) -> np.ndarray:
-        return self._evaluator.excess(points, 0).max(axis=1, initial=0)
+        evaluator = self._evaluator
+        raw = evaluator.constraint_values(evaluator.problem.variables.flat_of(points))
+        return evaluator.excess(raw, 0).max(axis=1, initial=0)
 
     def witness(self) -> np.ndarray:
         return np.zeros(0)  # The best point serves, and costs no call while the search runs.
 
-    def recognises(self, trials: Trial, witness: np.ndarray) -> bool:
-        state = trials.state
-        best = state.best_fitness.argmin()
-        if state.nit[best] == 0:
-            return True
-        seen: set[float] = set()
-        for key in range(_CALLS_TO_SEE_NOISE):
-            (fitness,), _ = self.fitness(np.asarray(state.best_x[best])[None], key)
-            seen.add(fitness)
-            if len(seen) > 1 or np.isclose(fitness, state.best_fitness[best], _SAME_VALUE, 0):
-                return True
-        return False
-
-    def _fixed_keys(self, count: int, word: int) -> np.ndarray | None:
-        return np.full((count, 2), word, np.uint32) if self._evaluator.problem.noisy else None
-
     def _pending(self) -> Any:
-        return self._packing.unpack({k: np.asarray(v) for k, v in self._latest[0].items()})
+        return self._packings[1].unpack({k: np.asarray(v) for k, v in self._latest[0].items()})
 
 
 def _strongly_typed(leaf: Any, dtype: np.dtype) -> np.ndarray:

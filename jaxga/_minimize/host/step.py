@@ -1,8 +1,8 @@
-"""The device's half of a host search: one program that takes values and gives the next points."""
+"""The device's half of a host search: programs that take values and give the next points."""
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,20 @@ import numpy as np
 from jax import Array
 
 from jaxga._kernels import random
+from jaxga._kernels.platforms import only_forms
 from jaxga._kernels.xla import when
 from jaxga._loop import Job, Trial
 from jaxga._minimize.compiled import programs
-from jaxga._objective import Scores
+from jaxga._minimize.driver import reconsidered
+from jaxga._objective import Scores, noise_keys
 from jaxga._result import Status
 from jaxga._runtime import compiling
-from jaxga._runtime.compiling import Effort
 from jaxga.algorithms.base import StepKeys, absorb, next_genes
 from jaxga.algorithms.portfolio import hints
 from jaxga.spaces import Extended
 
-# What `exchange` does before it hands out points.
-ASK, REPEAT, TELL = range(3)
+# Whether f takes no key, one for each point, or one for a whole batch.
+Noise = Literal["each", "shared"] | None
 
 
 class Packing(NamedTuple):
@@ -62,95 +63,130 @@ class Pending(NamedTuple):
     calls: Any  # Of f for that batch so far.
 
 
-def blank_pending(job: Job, trials: Trial) -> Pending:
-    """Adds to stacked trials, on the host, the fields that their first `exchange` fills."""
-    space, queue = job.algo.space, None
-    if isinstance(space, Extended):
-        shapes = jax.eval_shape(_corner_queues, space, trials.state.asked)
-        queue = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    return Pending(trials, queue, np.zeros_like(trials.state.nfev))
+class Rules(NamedTuple):
+    """A job, and how many candidates a trial may have: some of them cost no call of f."""
+
+    job: Job
+    most_candidates: Any
 
 
 def blank_answers(job: Job, trials: int) -> np.ndarray:
-    """Returns what `_exchange` takes, a row a trial, before any point has been evaluated."""
+    """Returns what `exchange` takes, a row a trial, before any point has been evaluated."""
     algo = job.algo
     answers = np.zeros(
-        (trials, algo.batch_size * (1 + hints.margins_wanted(algo)) + 2), algo.space.dtype
+        (trials, algo.batch_size * (1 + hints.margins_wanted(algo)) + 1), algo.space.dtype
     )
     # Points that are not needed rank last. On `Extended` they are corners with no weight.
     answers[:, : algo.batch_size] = 0 if isinstance(algo.space, Extended) else np.inf
-    answers[:, -1] = TELL
     return answers
 
 
-@jax.jit
-def _corner_queues(space: Extended, genes: Array) -> Any:
-    return jax.vmap(space.corner_queue)(genes)
+def opening(rules: Rules, words: Array, noise: Noise) -> Any:
+    """Begins a trial for each row of key words, and gives what `exchange` gives.
 
-
-@functools.lru_cache(maxsize=64)
-def program(job_packing: Packing, packing: Packing, noisy: bool, effort: Effort) -> Any:
-    """Compiles `_exchange` for packed arguments and stacked trials."""
-
-    def exchange(job: Any, pending: Any, answers: Array) -> Any:
-        job, pending = job_packing.unpack(job), packing.unpack(pending)
-        each = functools.partial(_exchange, job, noisy)
-        in_turn = job.algo.trials_diverge and jax.default_backend() == "cpu"
-        pending, questions, keys = programs.over_trials(each, pending, answers, in_turn=in_turn)
-        return packing.pack(pending, jnp), questions, keys
-
-    return compiling.jit(exchange, effort, jax.default_backend())
-
-
-def _exchange(job: Job, noisy: bool, pending: Pending, answers: Array) -> Any:
-    """Takes a batch's fitness, then any constraint margins, its number of calls and the action.
-
-    Returns the points, each followed by 1 if f is to be called there, and their keys.
+    This is apart from `exchange`, whose compile is wasted if the first calls show f to be JAX code.
     """
-    algo, space = job.algo, job.algo.space
-    trial, queue, calls = pending
-    size, action = algo.batch_size, answers[-1]
-    fitness, margins = answers[:size], answers[size:-2].reshape(size, hints.margins_wanted(algo))
-    told = (action == TELL) & trial.running
-    calls = calls + answers[-2].astype(calls.dtype)
+
+    def begin(words: Array) -> Any:
+        return _first_questions(rules, noise, _ask(rules.job, rules.job.begin(words)))
+
+    return programs.over_trials(begin, words)
+
+
+def reopening(rules: Rules, trials: Trial, noise: Noise) -> Any:
+    """Is `opening` for stored trials, which ask again for the batch that they awaited."""
+    again = functools.partial(_first_questions, rules, noise)
+    return programs.over_trials(again, reconsidered(rules.job, trials))
+
+
+@functools.lru_cache(maxsize=compiling.MOST_PROGRAMS)
+def exchange_for(packings: tuple[Packing, Packing], noise: Noise, platform: str) -> Any:
+    """Returns `exchange` with no static arguments, which JAX would compare in every step."""
+    return functools.partial(exchange, packings, noise, platform)
+
+
+def exchange(
+    packings: tuple[Packing, Packing],
+    noise: Noise,
+    platform: str,
+    rules: Any,
+    pending: Any,
+    answers: Array,
+) -> Any:
+    """Takes the answers of stacked trials. Rules and trials come packed, and trials leave so.
+
+    An answer is a batch's fitness, then any constraint margins, and then its number of calls.
+    Returns the trials, their points with a 1 after each at which f is wanted, and their keys.
+    """
+    rules, pending = packings[0].unpack(rules), packings[1].unpack(pending)
+    each, on_cpu = functools.partial(_exchange, rules, noise), platform == "cpu"
+    in_turn = rules.job.algo.trials_diverge and on_cpu
+    with only_forms("cpu" if on_cpu else "accelerator"):
+        pending, questions, keys = programs.over_trials(each, pending, answers, in_turn=in_turn)
+    return packings[1].pack(pending, jnp), questions, keys
+
+
+def _exchange(rules: Rules, noise: Noise, pending: Pending, answers: Array) -> Any:
+    job, (trial, queue, calls) = rules.job, pending
+    algo, size = job.algo, job.algo.batch_size
+    fitness, margins = answers[:size], answers[size:-1].reshape(size, hints.margins_wanted(algo))
+    calls = calls + answers[-1].astype(calls.dtype)
     if queue is None:
-        scores, whole = Scores.of_points(space.decode(trial.state.asked), fitness), told
+        scores = Scores.of_points(algo.space.decode(trial.state.asked), fitness)
+        whole = trial.running
     else:
-        queue = when(told, lambda queue: queue.absorb(queue.corners(), fitness), queue)
-        scores, whole = queue.scores(), told & queue.finished
+        queue = when(trial.running, lambda queue: queue.absorb(queue.corners(), fitness), queue)
+        scores, whole = queue.scores(), trial.running & queue.finished
 
-    def keys_of(trial: Trial) -> StepKeys:
-        return StepKeys.of(trial.key_words, trial.state.nit)
-
-    def tell(trial: Trial) -> Trial:
-        state, counted = trial.state, scores._replace(calls=calls)
+    def tell_and_ask(trial: Trial) -> Trial:
+        state, key = trial.state, _keys(trial).update
         skipped = size - hints.rows_needed(algo, state.search).astype(state.candidates.dtype)
         search = hints.with_margins(algo, state.search, margins)
         state = state.replace(search=search, candidates=state.candidates - skipped)
-        return job.after(trial, absorb(algo, keys_of(trial).update, state, state.asked, counted))
+        state = absorb(algo, key, state, state.asked, scores._replace(calls=calls))
+        return _ask(job, job.after(trial, state))
 
-    def ask(trial: Trial) -> Trial:
-        genes, state = next_genes(algo, keys_of(trial).propose, trial.state)
-        return trial.replace(state=state.replace(asked=genes))
+    trial = when(whole, tell_and_ask, trial)
+    if queue is not None:
+        queue = when(whole, lambda _: _queue(job, trial), queue)
+    return _questions(rules, noise, Pending(trial, queue, jnp.where(whole, 0, calls)))
 
-    trial = when(whole | (action == ASK), ask, when(whole, tell, trial))
-    state = trial.state
-    # An infeasible point costs no call of f, but must count towards the end of the search.
-    spent = trial.running & (job.max_evals - state.candidates < algo.batch_size)
+
+def _keys(trial: Trial) -> StepKeys:
+    return StepKeys.of(trial.key_words, trial.state.nit)
+
+
+def _ask(job: Job, trial: Trial) -> Trial:
+    genes, state = next_genes(job.algo, _keys(trial).propose, trial.state)
+    return trial.replace(state=state.replace(asked=genes))
+
+
+def _queue(job: Job, trial: Trial) -> Any:
+    space, state = job.algo.space, trial.state
+    if not isinstance(space, Extended):
+        return None
+    return space.corner_queue(state.asked, job.max_evals - state.nfev)
+
+
+def _first_questions(rules: Rules, noise: Noise, trial: Trial) -> Any:
+    pending = Pending(trial, _queue(rules.job, trial), jnp.zeros_like(trial.state.nfev))
+    return _questions(rules, noise, pending)
+
+
+def _questions(rules: Rules, noise: Noise, pending: Pending) -> Any:
+    algo, (trial, queue, _) = rules.job.algo, pending
+    state, size = trial.state, algo.batch_size
+    spent = trial.running & (rules.most_candidates - state.candidates < size)
     trial = trial.replace(status=jnp.where(spent, np.int32(Status.BUDGET), trial.status))
-
-    if isinstance(space, Extended):
-        budget = job.max_evals - state.nfev
-        queue = when(whole | ~told, lambda _: space.corner_queue(state.asked, budget), queue)
-        points, _, _, real = queue.corners()
-    else:
-        points = space.decode(state.asked)
+    if queue is None:
+        points = algo.space.decode(state.asked)
         real = np.arange(size, dtype=np.int32) < hints.rows_needed(algo, state.search)
+    else:
+        points, _, _, real = queue.corners()
     keys = None
-    if noisy:
-        key = keys_of(trial).score
-        key = key if queue is None else random.split(key, 1, queue.done)[0]
-        keys = jax.random.key_data(random.split(key, algo.batch_size))
+    if noise is not None:
+        key, shared = _keys(trial).score, noise == "shared"
+        key = key if queue is None or shared else random.split(key, 1, queue.done)[0]
+        keys = jnp.broadcast_to(jax.random.key_data(noise_keys(key, size, shared)), (size, 2))
     wanted = (real & trial.running).astype(points.dtype)[:, None]
-    questions = jnp.concatenate([points, wanted], axis=1)
-    return Pending(trial, queue, jnp.where(whole, 0, calls)), questions, keys
+    return pending._replace(trial=trial), jnp.concatenate([points, wanted], axis=1), keys

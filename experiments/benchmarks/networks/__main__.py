@@ -1,105 +1,90 @@
 """Trains Flax networks with OpenES and diagonal ES, beside evosax's OpenES and Sep-CMA-ES.
 
-    python -m experiments.benchmarks.networks [--widths 6 64] [--seeds N] [--bound B]
+    python -m experiments.benchmarks.networks [--widths 6 64] [--seeds N] [--out DIR]
 
 Each contestant is one program: `jit` of `vmap` over the seeds. A seed sets the first weights too.
 """
 
 import argparse
 import itertools
-import time
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+import json
+import math
+import platform
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
 import jax
-import numpy as np
-import optax
-from evosax.algorithms import Open_ES, Sep_CMA_ES
-from jax import Array
 
-import jaxga
+from jaxga.experiments._harness.tables import Table
 
-from .tasks import EPISODE_STEPS, Task, cart_pole, regression
+from .contestants import BATCH, contestants, count_weights, measure
+from .tasks import EPISODE_STEPS, Task, bowl, cart_pole, regression
 
-BATCH = 64
 REGRESSION_EVALS = 12_800
 CART_POLE_EVALS = 6_400
-# A quick program is run again until this many seconds have passed, and its best time is kept.
-_LEAST_SECONDS = 1.0
 
-Trainer = Callable[[Task, Any, Array, int], Any]
+Record = dict[str, Any]
 
 
-class Measurement(NamedTuple):
-    """The median score over the seeds, and the time and memory of all of them together."""
-
-    score: float
-    seconds: float
-    megabytes: float
-
-
-def count_weights(weights: Any) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(weights))
-
-
-def with_jaxga(make: Any, bound: float, task: Task, weights: Any, key: Array, evals: int) -> Any:
-    algo = make(jaxga.spaces.Bounded(-bound, bound, like=weights), batch_size=BATCH)
-    f = jaxga.Noisy(task.loss, shared=True)
-    return jaxga.run(algo, f, key, max_evals=evals, x0=weights).state.mean
-
-
-def with_evosax(algo: Any, params: Any, task: Task, weights: Any, key: Array, evals: int) -> Any:
-    def step(state: Any, key: Array) -> tuple[Any, None]:
-        ask_key, loss_key, tell_key = jax.random.split(key, 3)
-        population, state = algo.ask(ask_key, state, params)
-        fitness = jax.vmap(task.loss, (None, 0))(loss_key, population)
-        return algo.tell(tell_key, population, fitness, state, params)[0], None
-
-    keys = jax.random.split(key, 1 + evals // BATCH)
-    return algo.get_mean(jax.lax.scan(step, algo.init(keys[0], weights, params), keys[1:])[0])
-
-
-def contestants(like: Any, flags: argparse.Namespace) -> dict[str, Trainer]:
-    open_es = Open_ES(
-        BATCH, like, optimizer=optax.adam(0.01), std_schedule=optax.constant_schedule(0.02)
-    )
-    sep = Sep_CMA_ES(BATCH, like)
-    # Its own default of 1 wrecks a network, so it starts from the deviation that ES chooses.
-    sigma = flags.sep_sigma or 0.25 / count_weights(like) ** (1 / 3)
-    return {
-        "OpenES": partial(with_jaxga, jaxga.OpenES, flags.bound),
-        "evosax Open_ES": partial(with_evosax, open_es, open_es.default_params),
-        "diagonal ES": partial(with_jaxga, partial(jaxga.ES, covariance="diagonal"), flags.bound),
-        "evosax Sep_CMA_ES": partial(with_evosax, sep, sep.default_params.replace(std_init=sigma)),
-    }
-
-
-def measure(train: Trainer, task: Task, evals: int, seeds: int) -> Measurement:
-    keys = jax.random.split(jax.random.key(0), (2, seeds))
-    arguments = jax.vmap(task.init)(keys[0]), keys[1]
-    program = jax.jit(jax.vmap(lambda weights, key: train(task, weights, key, evals)))
-    compiled = program.lower(*arguments).compile()
-    # On a CPU, the process's own time is not disturbed by other programs.
-    clock = time.process_time if jax.default_backend() == "cpu" else time.perf_counter
-    times: list[float] = []
-    while sum(times) < _LEAST_SECONDS:
-        started = clock()
-        trained = jax.block_until_ready(compiled(*arguments))
-        times.append(clock() - started)
-    memory = compiled.memory_analysis()
-    size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    return Measurement(float(np.median(jax.vmap(task.score)(trained))), min(times), size / 1e6)
-
-
-def compare(task: Task, evals: int, flags: argparse.Namespace) -> tuple[int, dict[str, Any]]:
-    """Prints a table row for each contestant. Returns the number of weights, and the figures."""
+def compare(task: Task, evals: int, flags: argparse.Namespace, peers: bool = True) -> list[Record]:
+    """Measures jaxga on one task, and evosax too if `peers` is set."""
     like = task.init(jax.random.key(0))
-    count, found = count_weights(like), {}
-    for name, train in contestants(like, flags).items():
-        score, seconds, megabytes = found[name] = measure(train, task, evals, flags.seeds)
-        print(f"| {count:,} | {name} | {score:.3g} | {seconds:.3g} | {megabytes:.3g} |", flush=True)
-    return count, found
+    weights, records = count_weights(like), []
+    for name, train in contestants(like, flags.bound, flags.sep_sigma).items():
+        if name.startswith("evosax") and not peers:
+            continue
+        print(f"{name}, {weights:,} weights", file=sys.stderr, flush=True)
+        found = measure(train, task, evals, flags.seeds)
+        records.append({"contestant": name, "weights": weights, **found._asdict()})
+    return records
+
+
+def results_table(title: str, score: str, records: list[Record], notes: list[str]) -> Table:
+    figures = ("score", "seconds", "megabytes")
+    rows = [
+        [f"{r['weights']:,}", r["contestant"], *(f"{r[name]:.3g}" for name in figures)]
+        for r in records
+    ]
+    return Table(title, ["weights", "algorithm", score, "seconds", "MB"], rows, notes, labels=2)
+
+
+def scaling_table(title: str, records: list[Record]) -> Table:
+    rows = []
+    for name in dict.fromkeys(r["contestant"] for r in records):
+        for small, large in itertools.pairwise(r for r in records if r["contestant"] == name):
+            decades = math.log10(large["weights"] / small["weights"])
+            ratios = ((large[k] / small[k]) ** (1 / decades) for k in ("seconds", "megabytes"))
+            sizes = f"{small['weights']:,} to {large['weights']:,}"
+            rows.append([name, sizes, *(f"{ratio:.1f}×" for ratio in ratios)])
+    header = ["algorithm", "weights", "time", "memory"]
+    note = "Each ratio is scaled to a step of exactly ten times the weights."
+    return Table(title, header, rows, [note], labels=2)
+
+
+def tabulate(records: dict[str, list[Record]], flags: argparse.Namespace) -> list[Table]:
+    fits, policies = records["regression"], records["cart_pole"]
+    method = [
+        f"Two hidden layers of tanh units fit {flags.rows} rows of 8 inputs. The loss is the mean "
+        f"squared error at the search's mean, and the median of {flags.seeds} seeds.",
+        f"Every batch has {BATCH} points. jaxga has its defaults otherwise, in a box of "
+        f"±{flags.bound:g}. Open_ES has Adam at 0.01 and a deviation of 0.02. Sep_CMA_ES starts "
+        f"from {flags.sep_sigma or 'the same deviation as ES'}.",
+        f"Seconds and MB are for all seeds together, on a {jax.default_backend().upper()}, without "
+        "compiling. On a CPU the seconds are processor time, summed over threads. MB is the "
+        "compiled program's arguments, results and working memory, as XLA reports them.",
+    ]
+    episodes = [
+        f"A candidate plays 4 episodes of at most {EPISODE_STEPS} steps, from starts that its "
+        "batch shares. The score is the mean length of 100 new episodes."
+    ]
+    return [
+        results_table(f"Regression, {REGRESSION_EVALS:,} evaluations", "loss", fits, method),
+        scaling_table("What ten times the weights cost, with the network's own work", fits),
+        scaling_table("The same for the search alone, on a sum of squares", records["bowl"]),
+        results_table(f"Cart-pole, {CART_POLE_EVALS:,} evaluations", "score", policies, episodes),
+    ]
 
 
 def main() -> None:
@@ -109,22 +94,32 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--bound", type=float, default=10, help="jaxga's weights stay within ± it")
     parser.add_argument("--sep-sigma", type=float, help="Sep-CMA-ES's first deviation")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="keep JSON and Markdown")
     flags = parser.parse_args()
-    header = "| Weights | Algorithm | {} | Seconds | MB |\n|--:|---|--:|--:|--:|"
+    if flags.out:
+        flags.out.mkdir(parents=True, exist_ok=True)
 
-    print(f"Regression, {REGRESSION_EVALS:,} evaluations\n\n{header.format('Loss')}")
-    tasks = (regression(width, flags.rows) for width in sorted(flags.widths))
-    sizes = [compare(task, REGRESSION_EVALS, flags) for task in tasks]
-
-    print("\nWhat ten times the weights cost, from each size to the next\n")
-    for (few, small), (many, large) in itertools.pairwise(sizes):
-        for name in small:
-            ratios = np.divide(large[name][1:], small[name][1:]) ** (1 / np.log10(many / few))
-            print(f"- {few:,} to {many:,}, {name}: {ratios[0]:.1f}× time, {ratios[1]:.1f}× memory")
-
-    title = f"Cart-pole, {CART_POLE_EVALS:,} evaluations"
-    print(f"\n{title}\n\n{header.format(f'Steps upright, of {EPISODE_STEPS}')}")
-    compare(cart_pole(), CART_POLE_EVALS, flags)
+    widths, evals = sorted(set(flags.widths)), REGRESSION_EVALS
+    records = {
+        "regression": [r for w in widths for r in compare(regression(w, flags.rows), evals, flags)],
+        "bowl": [r for w in widths[-2:] for r in compare(bowl(w), evals, flags, peers=False)],
+        "cart_pole": compare(cart_pole(), CART_POLE_EVALS, flags),
+    }
+    tables = tabulate(records, flags)
+    if flags.out:
+        versions = {name: version(name) for name in ("jax", "evosax", "flax", "optax")}
+        stored = {
+            "format": "jaxga-networks",
+            "format_version": 1,
+            "versions": {"python": platform.python_version(), **versions},
+            "settings": {name: value for name, value in vars(flags).items() if name != "out"},
+            **records,
+        }
+        (flags.out / "networks.json").write_text(json.dumps(stored) + "\n")
+        text = "\n".join(table.markdown() for table in tables)
+        (flags.out / "networks.md").write_text(text, encoding="utf-8")
+    for table in tables:
+        table.show()
 
 
 if __name__ == "__main__":

@@ -45,6 +45,15 @@ def regression(width: int, rows: int) -> Task:
     return Task(lambda key: network.init(key, x), lambda _, weights: error(weights), error)
 
 
+def bowl(width: int) -> Task:
+    """The regression's weights under a loss that costs almost nothing: their sum of squares."""
+
+    def squares(weights: Any) -> Array:
+        return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(weights))
+
+    return Task(regression(width, 1).init, lambda _, weights: squares(weights), squares)
+
+
 def cart_pole() -> Task:
     """Each candidate plays 4 episodes. The answer's score is its mean length over 100 new ones."""
     policy = Network((16,))

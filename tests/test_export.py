@@ -40,6 +40,7 @@ CASES = {
     "G3": (jaxga.G3, Bounded),
     "ES": (jaxga.ES, Bounded),
     "OpenES": (jaxga.OpenES, Bounded),
+    "DE": (jaxga.DE, Torus),
     "Portfolio": (Portfolio, Bounded),
 }
 

@@ -35,7 +35,7 @@ def to_host(tree: Any) -> Any:
     """Returns whole NumPy copies of sharded arrays, on every host."""
     if all(leaf.is_fully_addressable for leaf in jax.tree.leaves(tree)):
         return jax.tree.map(np.array, jax.device_get(tree))
-    return multihost_utils.process_allgather(tree, tiled=True)
+    return jax.tree.map(np.array, multihost_utils.process_allgather(tree, tiled=True))
 
 
 def memory_bytes(mesh: Mesh) -> float:

@@ -1,6 +1,7 @@
 """A search with the rules that stop it, and the loop that carries it out."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from jaxga._runtime.compiling import Effort
 from jaxga._runtime.tracing import trace, traces_in
 from jaxga._runtime.versions import X64_SCOPE
 from jaxga.algorithms import subclassing
-from jaxga.algorithms.base import Algorithm, State, first_state, take_step, traced_for
+from jaxga.algorithms.base import Algorithm, State, first_state, step_if, take_step, traced_for
 from jaxga.algorithms.starting import checked_x0
 
 # An accelerator waits for the host each time it tests the stop, so it tests once in this many
@@ -171,8 +172,8 @@ class Job(Frozen):
             return moved(trial, next_state(trial.key_words, trial.state))
 
         def step_if_live(trial: Trial) -> Trial:
-            live, stepped = trial.live(until), next_state(trial.key_words, trial.state)
-            state = jax.tree.map(lambda new, old: jnp.where(live, new, old), stepped, trial.state)
+            live = trial.live(until)
+            state = step_if(self.algo, live, partial(next_state, trial.key_words), trial.state)
             # For an unchanged state, this writes the history's last entry over itself.
             after = moved(trial, state)
             return after.replace(status=jnp.where(live, after.status, trial.status))

@@ -1,42 +1,64 @@
-"""Lengths and angles of many short vectors, which lie along the last axis."""
+"""Work on many short vectors, which lie along the last axis."""
 
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxga._kernels.platforms import per_platform
-from jaxga._kernels.xla import materialize
+from jaxga._kernels.xla import CPU_LANES, materialize
+
+T = TypeVar("T")
+
+
+def in_long_rows(fn: Callable[[T, Array], Array], columns: T, arrays: Array) -> Array:
+    """Returns `fn(columns, arrays)`, which maps (k, rows, n) to (rows, n) entry by entry.
+
+    Each vector in the pytree `columns` has an entry for each of the n columns. A CPU takes the
+    entries that do not fill a vector register one by one, and they can cost more than the rest of
+    the row. So it joins rows end to end, and repeats `columns` to match.
+    """
+    _, rows, length = arrays.shape
+    joined = math.gcd(rows, CPU_LANES // math.gcd(length, CPU_LANES))
+    if joined == 1:
+        return fn(columns, arrays)
+
+    def repeated(leaf: Array) -> Array:
+        return materialize(jnp.tile(leaf, joined)) if jnp.ndim(leaf) else leaf
+
+    def on_joined(columns: T, arrays: Array) -> Array:
+        result = fn(
+            jax.tree.map(repeated, columns), arrays.reshape(-1, rows // joined, joined * length)
+        )
+        return materialize(result).reshape(rows, length)
+
+    return per_platform(columns, arrays, cpu=on_joined, accelerator=fn)
 
 
 def row_sums(terms: Array) -> Array:
-    """Sums along the last axis, which is kept so that the result broadcasts.
+    """Sums along the last axis.
 
     A CPU hands the sum to a library, together with the arithmetic before and after it. On short
     rows the library is several times slower at that arithmetic than XLA, so barriers keep it out.
     """
-    return materialize(jnp.sum(materialize(terms), axis=-1, keepdims=True))
+    return materialize(jnp.sum(materialize(terms), axis=-1))
 
 
-def unit(vector: Array, length: Array) -> Array:
-    """Scales a vector of this length to length 1, and leaves a zero vector as it is."""
-    return vector * jnp.where(length > 0, 1 / length, 0)
+def per_length(length: Array) -> Array:
+    """Returns the factor that scales a vector of this length to 1, or 0 for a zero vector."""
+    return jnp.where(length > 0, 1 / length, 0)
 
 
 def base_and_height(base: Array, side: Array) -> tuple[Array, Array]:
     """Measures the triangle that two vectors span: its base, and its height above that base."""
 
-    def length_of(vector: Array) -> Array:
-        return jnp.sqrt(row_sums(vector * vector))
-
-    def in_turn(base: Array, side: Array) -> tuple[Array, Array]:
-        length = length_of(base)
-        axis = unit(base, length)
-        return length, length_of(side - row_sums(side * axis) * axis)
-
-    def two_sums_at_once(base: Array, side: Array) -> tuple[Array, Array]:
-        # The barriers stop XLA from splitting this into a kernel for each use.
-        base, side = lax.optimization_barrier((base, side))
-        square, product = lax.optimization_barrier((row_sums(base * base), row_sums(side * base)))
-        share = jnp.where(square > 0, product / square, 0)
-        return jnp.sqrt(square), length_of(side - share * base)
-
-    return per_platform(base, side, cpu=in_turn, accelerator=two_sums_at_once)
+    # The barriers stop a GPU from splitting this into a kernel for each use.
+    base, side = lax.optimization_barrier((base, side))
+    square = row_sums(base * base)
+    share = jnp.where(square > 0, row_sums(side * base) / square, 0)
+    square, share = lax.optimization_barrier((square, share))
+    upright = side - share[..., None] * base
+    return jnp.sqrt(square), jnp.sqrt(row_sums(upright * upright))

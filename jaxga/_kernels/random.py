@@ -19,13 +19,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga._kernels.platforms import per_platform
-from jaxga._kernels.xla import any_lane, materialize
+from jaxga._kernels.xla import CPU_LANES, any_lane, materialize
 
 Shape = tuple[int, ...]
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
-_VECTOR_LANES = 8
 _MOST_KEYS_APART = 8
 _LARGEST_CONSTANT = 2**16
 _ZERO = np.uint32(0)
@@ -100,9 +99,9 @@ def _split(words: Array, step: Array, count: int) -> Array:
 
 def _padded(size: int) -> int:
     """Rounds a size up to whole CPU vectors, so that a loop has no scalar remainder."""
-    if size >= 2**32 - _VECTOR_LANES:
+    if size >= 2**32 - CPU_LANES:
         raise ValueError(f"cannot draw {size} numbers at once: use a smaller batch")
-    return size + -size % _VECTOR_LANES
+    return size + -size % CPU_LANES
 
 
 def _flat_indices(shape: Shape) -> Any:
@@ -194,26 +193,31 @@ def sparse_normal(key: Array, shape: Shape, rate: Any, dtype: Any = np.float32) 
     size = math.prod(shape)
     half = _padded(-(-size // 2))
 
-    def sample(word: Array, rate: Array) -> Array:
+    def as_float(word: Array) -> Array:
+        return (word >> 1).astype(np.int32).astype(np.float32)
+
+    def sample(drawn: Array, rate: Array) -> Array:
         # A uniform below the rate is still uniform there, so one word makes a whole sample.
-        share = ((word >> 1).astype(np.int32).astype(np.float32) + 0.5) * (2.0**-31 / rate)
+        share = (drawn + 0.5) * (2.0**-31 / rate)
         return jnp.where(share < 1, normal_quantile(share), 0)
 
     def in_pairs(words: Array, rate: Array) -> Array:
         def draw() -> Array:
-            # A CPU kernel has one output. Only a complex one can hold the samples of both words.
-            first, second = threefry(words, lax.iota(np.uint32, half), _ZERO)
-            return lax.complex(sample(first, rate), sample(second, rate))
+            # A CPU kernel has one output, and only a complex one can hold both words. Two short
+            # kernels also beat one long one, in which each instruction waits for the last.
+            both = threefry(words, lax.iota(np.uint32, half), _ZERO)
+            pairs = materialize(lax.complex(*map(as_float, both)))
+            early = np.array([[True], [False]])
+            return sample(jnp.where(early, pairs.real[None], pairs.imag[None]), rate)
 
-        pairs = lax.cond(any_lane(rate > 0), draw, lambda: jnp.zeros(half, np.complex64))
-        both = jnp.where(np.array([[True], [False]]), pairs.real[None], pairs.imag[None])
-        return materialize(both).ravel()[:size].reshape(shape)
+        samples = lax.cond(any_lane(rate > 0), draw, lambda: jnp.zeros((2, half), np.float32))
+        return samples.ravel()[:size].reshape(shape)
 
     def one_by_one(words: Array, rate: Array) -> Array:
         index = _flat_indices(shape)
         early = index < np.uint32(half)
         first, second = threefry(words, index % np.uint32(half), _ZERO)
-        return sample(jnp.where(early, first, second), rate)
+        return sample(as_float(jnp.where(early, first, second)), rate)
 
     words, rate = key_words(key), jnp.asarray(rate, np.float32)
     return per_platform(words, rate, cpu=in_pairs, accelerator=one_by_one).astype(dtype)

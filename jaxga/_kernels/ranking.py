@@ -5,6 +5,7 @@ Each rule returns, for every child, the population row that it takes, or `NO_ROW
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +13,13 @@ from jax import Array, lax
 
 from jaxga._kernels import random
 from jaxga._kernels.platforms import per_platform
-from jaxga._kernels.xla import MOST_PAIRS, materialize, put_rows, take_rows
+from jaxga._kernels.xla import MOST_PAIRS, lesser, materialize, put_rows, take_rows
 
 NO_ROW = np.int32(2**31 - 1)
 
 _WORD = 32
 _STRIPS = 20
+_MOST_UNROLLED = 4
 
 
 def truncation_rows(members: Array, children: Array) -> Array:
@@ -40,9 +42,12 @@ def _truncate_at_cut(members: Array, children: Array) -> Array:
         cpu=lambda pool: _kth_smallest(pool, size),
         accelerator=lambda pool: lax.sort(pool, is_stable=False)[size - 1],
     )
-    leaving, must_leave = _queue(members > cut, members == cut)
-    entering, must_enter = _queue(children < cut, children == cut)
-    vacated = put_rows(jnp.zeros(len(children), np.int32), leaving, lax.iota(np.int32, size))
+    # Flipping the bits reverses the order.
+    leaving, must_leave = _queue(~members, ~cut)
+    entering, must_enter = _queue(children, cut)
+    # Members who stay write to a spare entry: a CPU would often mispredict whether to skip one.
+    brood, rows = len(children), lax.iota(np.int32, size)
+    vacated = put_rows(jnp.zeros(brood + 1, np.int32), jnp.minimum(leaving, brood), rows)
     admitted = entering < jnp.maximum(must_leave, must_enter)
     return jnp.where(admitted, take_rows(vacated, jnp.where(admitted, entering, 0)), NO_ROW)
 
@@ -72,17 +77,16 @@ def family_rows(key: Array, rows: Array, parents: Array, children: Array) -> Arr
     `rows` and `parents` are (2, families): the parents' rows and fitness. `children` and the
     result are (children, families).
     """
-    family = jnp.concatenate([children, parents])
-    size, brood = len(family), len(children)
-    best = lax.argmin(family, 0, np.int32)
+    size, brood = len(children) + 2, len(children)
+    best, fitness_of = (_small_family if size <= _MOST_UNROLLED else _large_family)(
+        parents, children
+    )
     # The better of two distinct members has linear rank odds. The best stands in as the worst.
-    draws = random.bits(key, (2, family.shape[1]))
+    draws = jnp.split(random.bits(key, (2 * children.shape[1],)), 2)
     one = (draws[0] % np.uint32(size)).astype(np.int32)
     two = (one + 1 + (draws[1] % np.uint32(size - 1)).astype(np.int32)) % size
     early, late = jnp.minimum(one, two), jnp.maximum(one, two)
-    early_fitness, late_fitness = jnp.take_along_axis(
-        family, jnp.stack([early, late]), 0, mode="promise_in_bounds"
-    )
+    early_fitness, late_fitness = fitness_of(jnp.stack([early, late]))
     late_wins = (early == best) | ((late != best) & (late_fitness < early_fitness))
     other = jnp.where(late_wins, late, early)
     best_row = jnp.where(other == brood, rows[1], rows[0])
@@ -92,6 +96,22 @@ def family_rows(key: Array, rows: Array, parents: Array, children: Array) -> Arr
     return jnp.where(child == best[None], best_row[None], NO_ROW) & jnp.where(
         child == other[None], other_row[None], NO_ROW
     )
+
+
+def _large_family(parents: Array, children: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """Numbers the children, then the parents. Returns the best, and a look-up of fitness."""
+    family = jnp.concatenate([children, parents])
+    look_up = functools.partial(jnp.take_along_axis, family, axis=0, mode="promise_in_bounds")
+    return lax.argmin(family, 0, np.int32), look_up
+
+
+def _small_family(parents: Array, children: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """Is `_large_family` by selects alone, which fuse into one kernel."""
+    family = [*children, *parents]
+    best, least = jnp.zeros(children.shape[1], np.int32), family[0]
+    for number, fitness in enumerate(family[1:], 1):
+        best, least = jnp.where(fitness < least, number, best), lesser(fitness, least)
+    return best, lambda numbers: jnp.stack([lax.select_n(each, *family) for each in numbers])
 
 
 def _ordinal(values: Array) -> Array:
@@ -118,16 +138,20 @@ def _kth_smallest(values: Array, k: int) -> Array:
     return lax.fori_loop(0, limits.bits, settle_bit, jnp.asarray(limits.min, values.dtype))
 
 
-def _queue(first: Array, second: Array) -> tuple[Array, Array]:
-    """Numbers the entries flagged `first`, then those flagged `second`; counts the former."""
-    size = len(first)
-    flags = jnp.pad(jnp.stack([first, second]), ((0, 0), (0, -size % _WORD)))
+def _queue(values: Array, cut: Array) -> tuple[Array, Array]:
+    """Numbers the values below the cut, then those equal to it; counts the former."""
+    size, largest = len(values), np.iinfo(values.dtype).max  # No float maps to the largest.
+    grid = materialize(
+        jnp.pad(values, (0, -size % _WORD), constant_values=largest).reshape(-1, _WORD)
+    )
     # Counting bits in words of 32 flags is several times faster than a cumulative sum of them.
     lane = (np.uint32(1) << np.arange(_WORD, dtype=np.uint32))[None]
-    words = jnp.sum(jnp.where(flags.reshape(-1, _WORD), lane, 0), 1, np.uint32, keepdims=True)
-    totals = lax.population_count(words).astype(np.int32)
-    starts = jnp.cumsum(totals, axis=0, dtype=np.int32) - totals
-    places = starts + lax.population_count(words & (lane - np.uint32(1))).astype(np.int32)
-    places = places.reshape(2, -1)[:, :size]
-    place = jnp.where(first, places[0], jnp.where(second, places[1], NO_ROW))
-    return place, starts[len(starts) // 2, 0]
+    below, equal = (
+        jnp.sum(jnp.where(flags, lane, 0), 1, np.uint32) for flags in (grid < cut, grid == cut)
+    )
+    totals = lax.population_count(jnp.stack([below, equal])).astype(np.int32)
+    starts = materialize(jnp.cumsum(totals.ravel(), dtype=np.int32).reshape(2, -1) - totals)
+    word = jnp.where(grid < cut, below[:, None], equal[:, None])
+    start = jnp.where(grid < cut, starts[0][:, None], starts[1][:, None])
+    places = start + lax.population_count(word & (lane - np.uint32(1))).astype(np.int32)
+    return materialize(jnp.where(grid <= cut, places, NO_ROW)).ravel()[:size], starts[1, 0]

@@ -1,5 +1,7 @@
 """Idioms that make XLA emit the code we mean. None of them changes a result."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,13 +18,25 @@ T = TypeVar("T")
 # Up to this many pairs, an accelerator compares every pair in one kernel that writes nothing but
 # its result. Beyond it, a sort or a scatter keeps the work from growing quadratically.
 MOST_PAIRS = 2**19
+CPU_LANES = 8  # The 32-bit numbers in a vector register with AVX2.
 _MOST_SCANNED = 2**15
-_MOST_SELECTED_IN_TURN = 8
+_MOST_UNROLLED = 8
+_MOST_SELECTED_IN_TURN = 2
+_TPU_SUBLANES = 8
+_MOST_REWRITTEN = 256
+_LEAST_SIZE_RATIO_TO_SCATTER = 4
 
 
 def matmul(a: Array, b: Array) -> Array:
     """Multiplies at full precision; accelerators otherwise round to TF32 or bfloat16."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def short_sum(terms: Array) -> Array:
+    """Sums along the first axis. A few additions, unlike a reduction, need no kernel."""
+    if len(terms) > _MOST_UNROLLED:
+        return jnp.sum(terms, axis=0, dtype=terms.dtype)
+    return functools.reduce(operator.add, terms)
 
 
 def lesser(a: Array, b: Array) -> Array:
@@ -43,11 +57,6 @@ def materialize(x: Array) -> Array:
     short for that. Accelerators are left to fuse as they like.
     """
     return per_platform(x, cpu=_fusion_barrier, accelerator=lambda x: x)
-
-
-def materialize_everywhere(x: Array) -> Array:
-    """Is `materialize` on accelerators too, where it makes the parts of `x` share one kernel."""
-    return per_platform(x, cpu=_fusion_barrier, accelerator=lax.optimization_barrier)
 
 
 @jax.custom_jvp
@@ -114,28 +123,51 @@ def in_turn_on_cpu(fn: Callable[..., T], *args: Any) -> T:
 
 def take_rows(array: Array, rows: Array) -> Array:
     """Returns `array[rows]` for indices known to be in range and not negative."""
-    if 0 < array.size <= _MOST_SCANNED and getattr(array.dtype, "kind", "key") in "fiu":
-        return _take_from_small(array, rows)
-    return _gather(array, rows)
+    return _take_from_small(array, rows) if _can_scan(array) else _gather(array, rows)
+
+
+def _can_scan(array: Array) -> bool:
+    return 0 < array.size <= _MOST_SCANNED and getattr(array.dtype, "kind", "key") in "fiu"
 
 
 @jax.jit
 def _take_from_small(array: Array, rows: Array) -> Array:
-    return special_on_tpu(array, rows, tpu=_scan_for_rows, elsewhere=_gather)
+    def scan(array: Array, rows: Array) -> Array:
+        # Reading the padded copy, which `replace_rows` needs too, fetches the array only once.
+        return _scan_for_rows(_unpadded(lax.optimization_barrier(_in_tiles(array)), array), rows)
+
+    return special_on_tpu(array, rows, tpu=scan, elsewhere=_gather)
+
+
+def _in_tiles(array: Array) -> Array:
+    """Pads a matrix's rows to fill a TPU's tiles, so that it stays in the layout a scan reads."""
+    if array.ndim != 2:
+        return array
+    return jnp.pad(array, ((0, 0), (0, -array.shape[1] % _TPU_SUBLANES)))
+
+
+def _unpadded(padded: Array, original: Array) -> Array:
+    return padded[..., : original.shape[-1]]
 
 
 def _gather(array: Array, rows: Array) -> Array:
     return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _scan_for_rows(array: Array, rows: Array) -> Array:
-    """Masks every other row and reduces. A TPU's gather copies its data four times over."""
+def _scan_for_rows(array: Array, rows: Array, otherwise: Array | None = None) -> Array:
+    """Masks every other row and reduces. A TPU's gather copies its data four times over.
+
+    Where a row is negative, the result comes from `otherwise`.
+    """
     shape = (len(array), *rows.shape, *array.shape[1:])
     wanted = lax.broadcast_in_dim(rows, shape, range(1, 1 + rows.ndim))
     values = lax.broadcast_in_dim(array, shape, (0, *range(1 + rows.ndim, len(shape))))
     least = np.iinfo(array.dtype).min if jnp.issubdtype(array.dtype, np.integer) else -np.inf
+    masked = jnp.asarray(least, array.dtype)
+    if otherwise is not None:
+        masked = jnp.where(wanted < 0, otherwise[None], masked)
     found = wanted.astype(np.int32) == lax.broadcasted_iota(np.int32, shape, 0)
-    return jnp.max(jnp.where(found, values, jnp.asarray(least, array.dtype)), axis=0)
+    return jnp.max(jnp.where(found, values, masked), axis=0)
 
 
 def put_rows(array: Array, rows: Array, values: Array) -> Array:
@@ -164,6 +196,7 @@ def replace_rows(arrays: T, rows: Array, values: T) -> T:
 
     A CPU writes only those rows. An accelerator finds each row's source once, and then selects:
     unlike a scatter, that fuses with the kernels around it and needs no copy of the old array.
+    Only for a few rows of a long array does a GPU gain by a scatter.
     """
     size = len(jax.tree.leaves(arrays)[0])
 
@@ -182,15 +215,52 @@ def replace_rows(arrays: T, rows: Array, values: T) -> T:
 
     def select(arrays: T, rows: Array, values: T) -> T:
         sources = _positions_in(rows, size)
+        return jax.tree.map(lambda array, new: _merged(array, sources, new), arrays, values)
 
-        def merged(array: Array, new: Array) -> Array:
-            replaced = lax.expand_dims(sources >= 0, range(1, array.ndim))
-            return jnp.where(replaced, take_rows(new, jnp.maximum(sources, 0)), array)
+    def on_accelerator(*args: Any) -> T:
+        if len(rows) <= _MOST_SELECTED_IN_TURN:
+            return select_each(*args)
+        if size >= _LEAST_SIZE_RATIO_TO_SCATTER * len(rows) and size > _MOST_REWRITTEN:
+            return special_on_tpu(*args, tpu=select, elsewhere=scatter)
+        return select(*args)
 
-        return jax.tree.map(merged, arrays, values)
+    return per_platform(arrays, rows, values, cpu=scatter, accelerator=on_accelerator)
 
-    fused = select_each if len(rows) <= _MOST_SELECTED_IN_TURN else select
-    return per_platform(arrays, rows, values, cpu=scatter, accelerator=fused)
+
+def replace_matches(arrays: T, labels: Array, wanted: Array, values: T) -> T:
+    """Is `replace_rows`, where each value goes to the row whose label it wants, if there is one.
+
+    No two rows have one label, and no two values want the same row.
+    """
+
+    def by_value(arrays: T, labels: Array, wanted: Array, values: T) -> T:
+        return replace_rows(arrays, _positions_of(wanted, labels, len(labels)), values)
+
+    def by_row(arrays: T, labels: Array, wanted: Array, values: T) -> T:
+        sources = _positions_of(labels, wanted, -1)
+        return jax.tree.map(lambda array, new: _merged(array, sources, new), arrays, values)
+
+    return per_platform(arrays, labels, wanted, values, cpu=by_value, accelerator=by_row)
+
+
+def _positions_of(items: Array, among: Array, missing: int) -> Array:
+    matches, position = items[:, None] == among[None], lax.iota(np.int32, len(among))
+    return jnp.sum(jnp.where(matches, position[None] - missing, 0), 1, np.int32) + missing
+
+
+def _merged(array: Array, sources: Array, new: Array) -> Array:
+    """Returns `new[sources]`, but the row of `array` wherever the source is −1."""
+
+    def gather(array: Array, sources: Array, new: Array) -> Array:
+        replaced = lax.expand_dims(sources >= 0, range(1, array.ndim))
+        return jnp.where(replaced, _gather(new, jnp.maximum(sources, 0)), array)
+
+    def scan(array: Array, sources: Array, new: Array) -> Array:
+        return _unpadded(_scan_for_rows(_in_tiles(new), sources, _in_tiles(array)), array)
+
+    if not _can_scan(new):
+        return gather(array, sources, new)
+    return special_on_tpu(array, sources, new, tpu=scan, elsewhere=gather)
 
 
 def _positions_in(rows: Array, size: int) -> Array:
@@ -203,21 +273,24 @@ def _positions_in(rows: Array, size: int) -> Array:
 
 
 @jax.jit
-def lowest(values: Array) -> tuple[Array, Array]:
-    """Returns the least value of a vector that holds no NaN, and its first position."""
+def lowest(values: Array, skip: Array | bool = False) -> tuple[Array, Array]:
+    """Returns the least value of a vector that holds no NaN, and its first position.
 
-    def look_up(values: Array) -> tuple[Array, Array]:
+    If `skip` holds, the position is one past the end.
+    """
+
+    def look_up(values: Array, skip: Array) -> tuple[Array, Array]:
         position = lax.argmin(values, 0, np.int32)
-        return values[position], position
+        return values[position], jnp.where(skip, len(values), position)
 
     def earlier_of(one: Any, other: Any) -> tuple[Array, Array]:
         wins = (one[0] < other[0]) | ((one[0] == other[0]) & (one[1] < other[1]))
         return lax.select(wins, one[0], other[0]), lax.select(wins, one[1], other[1])
 
-    def in_one_kernel(values: Array) -> tuple[Array, Array]:
-        positions = lax.iota(np.int32, len(values))
+    def in_one_kernel(values: Array, skip: Array) -> tuple[Array, Array]:
+        positions = jnp.where(skip, len(values), lax.iota(np.int32, len(values)))
         last = np.array(np.inf, values.dtype), np.int32(len(values))
         least, position = lax.reduce((values, positions), last, earlier_of, (0,))
         return least, position
 
-    return per_platform(values, cpu=look_up, accelerator=in_one_kernel)
+    return per_platform(values, skip, cpu=look_up, accelerator=in_one_kernel)

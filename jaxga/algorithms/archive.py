@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga._kernels.xla import in_turn_on_cpu, matmul, replace_rows
+from jaxga._kernels.xla import in_turn_on_cpu, matmul, replace_matches
 from jaxga._pytree import Frozen
 from jaxga.algorithms.base import saturating_add
 from jaxga.spaces import Space
@@ -48,25 +48,31 @@ class Archive(Frozen):
         size = len(self.fitness)
         offers, held = fitness[:, None], self.fitness[None]
         known = jnp.any((offers == held) & (prints[:, None] == self.prints[None]), axis=1)
-        ahead = (offers < held) & ~known[:, None]
         place = jnp.cumsum(~known, dtype=np.int32) - 1
-        ranks = size - jnp.sum(ahead, axis=1, dtype=np.int32) + place
+        ranks = size - jnp.sum(offers < held, axis=1, dtype=np.int32) + place
         enters = ~known & (ranks < size)
         # The k-th best newcomer takes the row of the k-th worst point.
-        vacated = self.ranks[None] == (size - 1 - place)[:, None]
-        rows = jnp.sum(jnp.where(vacated, lax.iota(np.int32, size)[None], 0), 1, np.int32)
-        rows = jnp.where(enters, rows, size)
-        held = self.fitness, self.prints, self.ranks + jnp.sum(ahead, axis=0, dtype=np.int32)
-        new_fitness, new_prints, new_ranks = replace_rows(held, rows, (fitness, prints, ranks))
-        new_genes = jax.vmap(replace_rows, (0, None, 1))(self.genes, rows, genes)
+        wanted = jnp.where(enters, size - 1 - place, -1)
+        overtaken = jnp.sum(
+            jnp.where(known[:, None], jnp.inf, offers) < held, axis=0, dtype=np.int32
+        )
+        held, new = (
+            (self.fitness, self.prints, lax.optimization_barrier(self.ranks + overtaken)),
+            (fitness, prints, ranks),
+        )
+        new_fitness, new_prints, new_ranks = replace_matches(held, self.ranks, wanted, new)
+        new_genes = jax.vmap(replace_matches, (0, None, None, 1))(
+            self.genes, self.ranks, wanted, genes
+        )
+        entries = jnp.sum(enters, dtype=np.int32)
         scatter = _scatter_matrix(space, genes[:1], new_genes, new_fitness < jnp.inf)
         return self.replace(
             genes=new_genes,
             fitness=new_fitness,
             prints=new_prints,
             ranks=new_ranks,
-            admitted=saturating_add(self.admitted, jnp.sum(enters, dtype=np.int32)),
-            axes=_principal_axes(scatter, enters.any(), self.axes),
+            admitted=saturating_add(self.admitted, entries),
+            axes=_principal_axes(scatter, entries > 0, self.axes),
         )
 
 
@@ -79,17 +85,21 @@ def _scatter_matrix(space: Space, anchor: Array, genes: Array, used: Array) -> A
     offsets = (space.nearest(genes.T, anchor) - anchor).T * reciprocal(space.width)[:, None]
     offsets, weights = jnp.where(used[None], offsets, 0), used[None].astype(space.dtype)
     total = matmul(offsets, weights.T)
-    return matmul(offsets, offsets.T) - total * total.T / jnp.maximum(weights.sum(), 1)
+    return matmul(offsets, offsets.T) - total * total.T / weights.sum()
 
 
 def _principal_axes(scatter: Array, changed: Array, old: Array) -> Array:
-    """Returns the eigenvectors, or `old` if the points are as before or have collapsed to one."""
+    """Returns the eigenvectors, or `old` if the points are as before or have collapsed to one.
+
+    In those cases a CPU skips `eigh`, which is most of the time of a step.
+    """
     # Solvers differ on a tiny or zero matrix, so they get one of trace 1, or the identity.
-    scale = reciprocal(jnp.trace(scatter))
-    matrix = jnp.where(scale > 0, scatter * scale, jnp.eye(len(old), dtype=old.dtype))
+    trace = jnp.diagonal(scatter).sum()
+    usable = trace >= jnp.finfo(trace.dtype).tiny  # Not so for the NaN of an empty archive.
+    matrix = jnp.where(usable, scatter / trace, jnp.eye(len(old), dtype=old.dtype))
 
     def refitted(needed: Array, matrix: Array, old: Array) -> Array:
         solve = partial(lax.linalg.eigh, symmetrize_input=False, sort_eigenvalues=False)
         return lax.cond(needed, lambda: solve(matrix)[0], lambda: old)
 
-    return in_turn_on_cpu(refitted, changed & (scale > 0), matrix, old)
+    return in_turn_on_cpu(refitted, changed & usable, matrix, old)

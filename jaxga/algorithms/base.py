@@ -1,5 +1,6 @@
 """The protocol that every algorithm follows, and the bookkeeping that they share."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple, overload
 
@@ -250,6 +251,14 @@ class Algorithm(Frozen):
         info = InfoWithAux(self.space.decode(genes), scores.fitness, scores.aux)
         return absorb(self, keys.update, state, genes, scores), info
 
+    def _paused(self, search: Any, pause: Array) -> Any:
+        """If `pause` holds, returns a search state in which a step leaves `_spared` as it is."""
+        return search
+
+    def _spared(self, search: Any) -> Sequence[Array]:
+        """The large arrays of a search state that a paused step does not change."""
+        return ()
+
     def _examine(self, search: Any, f: Objective, genes: Array, fitness: Array) -> Any:
         """Lets an algorithm learn more from f than its values, where it is given f itself."""
         return search
@@ -343,6 +352,21 @@ def take_step(
 ) -> tuple[State, InfoWithAux]:
     """One whole step. On `Extended`, it calls f at most `budget` times. The info's x is flat."""
     return algo._advance(StepKeys.of(key, state.nit), state, f, budget)
+
+
+def step_if(algo: Algorithm, live: Array, step: Callable[[State], State], state: State) -> State:
+    """Returns `step(state)` if `live` holds, and otherwise `state`, with no conditional.
+
+    Selecting between an old and a new population would write it once more in every step. So our
+    own algorithms are paused instead. A user's subclass may write where they do not.
+    """
+    if not type(algo).__module__.startswith("jaxga."):
+        return jax.tree.map(partial(jnp.where, live), step(state), state)
+    after = step(state.replace(search=algo._paused(state.search, ~live)))
+    spared = set(map(id, algo._spared(after.search)))
+    return jax.tree.map(
+        lambda new, old: new if id(new) in spared else jnp.where(live, new, old), after, state
+    )
 
 
 def first_state(algo: Algorithm, key: Array, x0: Array | None) -> State:

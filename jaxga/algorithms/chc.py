@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from jaxga import _checks
 from jaxga._kernels import random
+from jaxga._kernels.geometry import in_long_rows
 from jaxga._kernels.ranking import NO_ROW, truncation_rows
 from jaxga._kernels.xla import take_rows
-from jaxga.algorithms.mating import breed, draw_families, mutate
+from jaxga.algorithms.mating import breed, draw_families, mutate, treats_genes_alike
 from jaxga.algorithms.population import Members, PopulationAlgorithm
 from jaxga.crossover import Box, Crossover
 from jaxga.crossover._base import as_crossover
@@ -92,9 +93,15 @@ class CHC(PopulationAlgorithm):
         keys = random.split(key, 2 + len(self.mutation))
         rows = draw_families(keys[0], self.population_size, self.batch_size, self._parents)
         parents = take_rows(search.population, rows)
-        children = breed(self.crossover, self.space, keys[1], parents, 1)[0]
-        gap = jnp.abs(parents[0] - parents[1])
-        return mutate(self.mutation, self.space, keys[2:], children, gap, search.generation), search
+
+        def children(space: Space, parents: Array) -> Array:
+            crossed = breed(self.crossover, space, keys[1], parents, 1)[0]
+            gap = jnp.abs(parents[0] - parents[1])
+            return mutate(self.mutation, space, keys[2:], crossed, gap, search.generation)
+
+        if treats_genes_alike(self.space, self.crossover, *self.mutation):
+            return in_long_rows(children, self.space, parents), search
+        return children(self.space, parents), search
 
     def fill_rows(self, search: CHCSearch) -> Array:
         rows = super().fill_rows(search)

@@ -2,11 +2,13 @@
 
 import math
 
+import jax.numpy as jnp
+from jax import Array
 from jax.sharding import Mesh
 
 from jaxga import _checks
 from jaxga.algorithms.base import Algorithm
-from jaxga.algorithms.islands import Islands
+from jaxga.algorithms.islands import Islands, IslandSearch
 from jaxga.algorithms.pmbga import PMBGA
 from jaxga.spaces import Space
 
@@ -83,6 +85,21 @@ class DPMBGA(Islands):
         without = with_pca.replace(archive_size=None, erase_interval=None)
         kinds = {1: [with_pca], 2: [without], 3: [with_pca, without]}[model]
         super().__init__(kinds, islands, migrants=migrants, interval=interval, ring=ring, mesh=mesh)
+
+    def _paused(self, search: IslandSearch, pause: Array) -> IslandSearch:
+        """Members that rank last enter no archive, and an unchanged archive keeps its axes."""
+        return search.replace(
+            groups=tuple(
+                group
+                if group.archive is None
+                else group.replace(fitness=jnp.where(pause, jnp.inf, group.fitness))
+                for group in search.groups
+            )
+        )
+
+    def _spared(self, search: IslandSearch) -> list[Array]:
+        archives = [group.archive for group in search.groups if group.archive is not None]
+        return [array for archive in archives for array in (archive.genes, archive.axes)]
 
 
 def _island_sizes(population_size: int, islands: int, sampling_rate: float) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """The enhanced minimal generation gap model, with self-adapting crossover probabilities."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxga import _checks
 from jaxga._kernels import random
 from jaxga._kernels.geometry import row_sums
 from jaxga._kernels.ranking import NO_ROW, family_rows
-from jaxga._kernels.xla import take_rows, when_cheap
+from jaxga._kernels.xla import lesser, short_sum, take_rows, when_cheap
 from jaxga.algorithms.mating import breed, draw_families
 from jaxga.algorithms.population import Members, PopulationAlgorithm
 from jaxga.crossover import UNDX, Crossover, Uniform
@@ -121,8 +122,9 @@ class EMGG(PopulationAlgorithm):
         pair_key, choice_key, *cross_keys = random.split(key, 2 + len(self.crossovers))
         rows = draw_families(pair_key, self.population_size, self._pairs, self._parents)
         parents = take_rows(search.population, rows)
-        thresholds = jnp.cumsum(search.probabilities)[:-1, None]
-        used = jnp.sum(random.uniform(choice_key, (1, self._pairs)) >= thresholds, 0, np.int32)
+        draws, used = random.uniform(choice_key, (self._pairs,)), jnp.zeros(self._pairs, np.int32)
+        for threshold in itertools.accumulate(search.probabilities[:-1]):
+            used += (draws >= threshold).astype(np.int32)
         broods = [
             breed(crossover, self.space, key, parents[: crossover.parent_count(self.space.dim)], 2)
             for key, crossover in zip(cross_keys, self.crossovers, strict=True)
@@ -136,9 +138,9 @@ class EMGG(PopulationAlgorithm):
         self, key: Array, search: EMGGSearch, genes: Array, fitness: Array
     ) -> tuple[Array, EMGGSearch]:
         parents, children = take_rows(search.fitness, search.pairs), fitness.reshape(2, -1)
-        won = children.min(axis=0) < parents.min(axis=0)
+        won = lesser(*children) < lesser(*parents)
         second_cycle = search.round >= self.rounds
-        missing = self._pairs - search.wins.sum(dtype=np.int32)
+        missing = self._pairs - short_sum(search.wins)
         active = ~search.filling & (~second_cycle | (lax.iota(np.int32, self._pairs) < missing))
         rows = self._replace_nearer(search, genes, parents, children, won)
         rows = when_cheap(
@@ -147,12 +149,15 @@ class EMGG(PopulationAlgorithm):
         tried = active[None] & (
             search.used[None] == np.arange(len(self.crossovers), dtype=np.int32)[:, None]
         )
+        tries = search.tries + tried.sum(axis=1, dtype=np.int32)
+        wins = search.wins + (tried & won[None]).sum(axis=1, dtype=np.int32)
+        tries, wins = lax.optimization_barrier((tries, wins))  # Spares a GPU two copies.
         search = search.replace(
-            tries=search.tries + tried.sum(axis=1, dtype=np.int32),
-            wins=search.wins + (tried & won[None]).sum(axis=1, dtype=np.int32),
+            tries=tries,
+            wins=wins,
             round=search.round + (~search.filling).astype(np.int32),
         )
-        enough = search.wins.sum(dtype=np.int32) >= self._pairs
+        enough = short_sum(search.wins) >= self._pairs
         due = second_cycle | ((search.round >= self.rounds) & enough)
         return jnp.where(active[None], rows, NO_ROW).ravel(), search.replace(
             probabilities=jnp.where(due, self._adapted(search), search.probabilities),
@@ -167,8 +172,8 @@ class EMGG(PopulationAlgorithm):
         """Matches the child nearer to the first parent with it, and its sibling with the second."""
         first = take_rows(search.population, search.pairs[:1])
         offsets = self.space.nearest(genes.reshape(2, *first.shape[1:]), first) - first
-        distances = row_sums((offsets * reciprocal(self.space.width)[None, None]) ** 2)[..., 0]
-        crossed = (distances[0] > distances[1])[None]
+        squares = (offsets * reciprocal(self.space.width)[None, None]) ** 2
+        crossed = row_sums(squares[0] - squares[1])[None] > 0
         rows = jnp.where(crossed, search.pairs[::-1], search.pairs)
         rivals = jnp.where(crossed, parents[::-1], parents)
         return jnp.where(won[None] & (children < rivals), rows, NO_ROW)
@@ -176,7 +181,7 @@ class EMGG(PopulationAlgorithm):
     def _adapted(self, search: EMGGSearch) -> Array:
         rates = search.wins.astype(np.float32) / search.tries.astype(np.float32)
         floor = jnp.asarray(self.min_probability, np.float32)
-        excess = jnp.maximum(rates / rates.sum() - floor, 0)
-        adapted = floor + (1 - len(rates) * floor) * excess / excess.sum()
+        excess = jnp.maximum(rates / short_sum(rates) - floor, 0)
+        adapted = floor + (1 - len(rates) * floor) * excess / short_sum(excess)
         # With no wins, or a crossover that was never tried, there is nothing to learn from.
-        return jnp.where(jnp.isfinite(adapted).all(), adapted, search.probabilities)
+        return jnp.where(jnp.isfinite(short_sum(adapted)), adapted, search.probabilities)

@@ -11,10 +11,10 @@ from jaxga._kernels import random
 from jaxga._kernels.ranking import NO_ROW
 from jaxga._kernels.shuffle import subset
 from jaxga._kernels.xla import any_lane, matmul, replace_rows, take_rows, when_cheap
-from jaxga.algorithms.base import Algorithm, saturating_add
+from jaxga.algorithms.base import saturating_add
 from jaxga.algorithms.convergence import coincide, ranks_of
 from jaxga.algorithms.mating import breed
-from jaxga.algorithms.population import Members
+from jaxga.algorithms.population import FillingAlgorithm, Members
 from jaxga.crossover._base import Crossover, as_crossover
 from jaxga.crossover._rex import ensemble_noise
 from jaxga.spaces import Space
@@ -40,7 +40,7 @@ class JGGSearch(Members):
         return self.filled < self.size
 
 
-class JGG(Algorithm, static=("population_size", "max_population_size", "children")):
+class JGG(FillingAlgorithm, static=("population_size", "max_population_size", "children")):
     """Lets μ random members breed a brood, whose best μ replace them all (Kobayashi, 2009).
 
     The default crossover is AREX (Akimoto et al., 2009). With μ = n + 1 parents y sorted best

@@ -12,14 +12,21 @@ from jaxga._kernels import random
 from jaxga._kernels.ranking import NO_ROW
 from jaxga._kernels.shuffle import shuffled
 from jaxga._kernels.xla import any_lane, materialize, put_rows, take_rows
+from jaxga.crossover import BLX, Box
 from jaxga.crossover._base import Crossover, Frame, litter_size
 from jaxga.mutation import Context, Mutation, TypeI, TypeII
 from jaxga.mutation._base import apply_mutation
-from jaxga.spaces import Space
+from jaxga.spaces import Bounded, Quotient, Space, Torus
 from jaxga.spaces._base import along
 
 _LARGE_BROOD = 8
 _ADDITIVE = (TypeI, TypeII)
+_GENE_BY_GENE = (Bounded, Quotient, Torus, BLX, Box, TypeI, TypeII)
+
+
+def treats_genes_alike(*parts: Space | Crossover | Mutation) -> bool:
+    """Says whether all these work gene by gene, with no regard to where a row ends."""
+    return all(type(part) in _GENE_BY_GENE for part in parts)
 
 
 def draw_families(key: Array, size: int, families: int, parents: int) -> Array:

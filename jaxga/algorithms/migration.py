@@ -45,7 +45,9 @@ class Island(NamedTuple):
 
 def emigrants(key: Array, island: Island, count: int) -> Migrants:
     """Copies `count` distinct members at random."""
-    rows = _highest(random.uniform(key, island.fitness.shape), island.size, count)
+    # No fitness is NaN. Reading it lets a GPU draw in the kernel that finds the worst members.
+    tickets = jnp.where(jnp.isnan(island.fitness), 0, random.uniform(key, island.fitness.shape))
+    rows = _highest(tickets, island.size, count)
     fitness = jnp.where(rows < island.size, take_rows(island.fitness, rows), jnp.inf)
     return Migrants(take_rows(island.population, rows), fitness)
 

@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga._kernels import random
-from jaxga._kernels.xla import matmul, put_rows, replace_rows, take_rows
+from jaxga._kernels.xla import lowest, matmul, put_rows, replace_rows, short_sum, take_rows
 from jaxga._pytree import Frozen
 from jaxga.algorithms.archive import Archive, fingerprints
 from jaxga.algorithms.base import Algorithm, saturating_add
+from jaxga.algorithms.convergence import ranks_of
 from jaxga.algorithms.mating import confine
 from jaxga.spaces._base import reciprocal
 
@@ -26,7 +27,7 @@ class PMBGASearch(Frozen):
     archive: Archive | None
 
     @property
-    def filling(self) -> Array:
+    def fresh(self) -> Array:
         """Whether the next ask returns uniform samples."""
         return self.generation == 0
 
@@ -67,26 +68,28 @@ class PMBGA(Algorithm, static=("population_size", "sample_size", "elites", "arch
         uniform = space.sample(uniform_key, size + count)
         prints = fingerprints(search.population)
         fitness = jnp.where(_repeats(search.fitness, prints), jnp.inf, search.fitness)
-        half = size // 2
-        best = _best_rows(fitness, count if search.archive is None else max(count, half))
-        genes, fitness = take_rows(search.population, best), take_rows(fitness, best)
+        half, distinct = size // 2, jnp.sum(fitness < jnp.inf, dtype=np.int32)
+        fitness, best = _best(fitness, count if search.archive is None else max(count, half))
+        genes = take_rows(search.population, best)
         # As in the paper, random points make up a sample that has too few distinct members.
-        sample = jnp.where((fitness < jnp.inf)[:count, None], genes[:count], uniform[size:])
+        sample = jnp.where(
+            np.arange(count, dtype=np.int32)[:, None] < distinct, genes[:count], uniform[size:]
+        )
         axes = None
         if search.archive is not None:
             offers = genes[:half], fitness[:half], take_rows(prints, best[:half])
             archive = self._erased(search.archive, search.generation).offered(space, *offers)
             search, axes = search.replace(archive=archive), archive.axes
         children = self._children(normal_key, sample, axes)
-        rate = jnp.where(search.filling, 1, jnp.asarray(self.mutation_rate, np.float32))
-        mutated = random.uniform(mask_key, children.shape) < rate
+        rate = jnp.asarray(self.mutation_rate, np.float32)
+        mutated = (random.uniform(mask_key, children.shape) < rate) | search.fresh
         return jnp.where(mutated, uniform[:size], children), search
 
     def update(self, key: Array, search: PMBGASearch, genes: Array, fitness: Array) -> PMBGASearch:
         if self.elites:
-            elites = _best_rows(search.fitness, self.elites)
-            worst = jnp.where(search.filling, len(genes), _best_rows(-fitness, self.elites))
-            kept = take_rows(search.population, elites), take_rows(search.fitness, elites)
+            values, elites = _best(search.fitness, self.elites)
+            worst = _best(-fitness, self.elites, skip=search.fresh)[1]
+            kept = take_rows(search.population, elites), values
             genes, fitness = replace_rows((genes, fitness), worst, kept)
         generation = saturating_add(search.generation, 1)
         return search.replace(population=genes, fitness=fitness, generation=generation)
@@ -102,12 +105,12 @@ class PMBGA(Algorithm, static=("population_size", "sample_size", "elites", "arch
         space, anchor = self.space, sample[:1]
         width = space.width[None]
         offsets = space.nearest(sample, anchor) - anchor
-        shift = offsets.mean(axis=0, keepdims=True)
+        shift = short_sum(offsets)[None] / len(sample)
         mean, deviations = anchor + shift, (offsets - shift) * reciprocal(width)
         if axes is not None:
             deviations = matmul(deviations, axes)
         gain = jnp.asarray(self.amplification, space.dtype) / (len(sample) - 1)
-        spread = jnp.sqrt(gain * jnp.sum(deviations**2, axis=0, keepdims=True))
+        spread = jnp.sqrt(gain * short_sum(deviations**2))[None]
 
         def draw(key: Array) -> Array:
             noise = random.normal(key, (self.population_size, space.dim), space.dtype)
@@ -120,16 +123,21 @@ class PMBGA(Algorithm, static=("population_size", "sample_size", "elites", "arch
         return space.snap(confine(space, key, draw, mean, genewise=axes is None))
 
 
-def _best_rows(fitness: Array, count: int) -> Array:
-    """The rows of the `count` lowest values, in order. The earlier row wins a tie."""
+def _best(fitness: Array, count: int, skip: Array | bool = False) -> tuple[Array, Array]:
+    """The `count` lowest values, in order, and their rows. The earlier row wins a tie.
+
+    If `skip` holds, the rows lie past the end.
+    """
     if count == 1:
-        return lax.argmin(fitness, 0, np.int32)[None]
+        least, position = lowest(fitness, skip)
+        return least[None], position[None]
     if len(fitness) > _MOST_COMPARED:
-        return jnp.argsort(fitness)[:count].astype(np.int32)
-    row = np.arange(len(fitness), dtype=np.int32)
-    other, own = fitness[:, None], fitness[None]
-    ranks = jnp.sum(jnp.where(row[:, None] < row, other <= own, other < own), 0, np.int32)
-    return jnp.sum(jnp.where(ranks[None] == row[:count, None], row[None], 0), 1, np.int32)
+        rows = jnp.argsort(fitness)[:count].astype(np.int32)
+    else:
+        row = np.arange(len(fitness), dtype=np.int32)
+        matches = ranks_of(fitness)[None] == row[:count, None]
+        rows = jnp.sum(jnp.where(matches, row[None], 0), 1, np.int32)
+    return take_rows(fitness, rows), jnp.where(skip, len(fitness), rows)
 
 
 def _repeats(fitness: Array, prints: Array) -> Array:

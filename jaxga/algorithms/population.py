@@ -11,6 +11,8 @@ from jaxga._kernels.xla import replace_rows, when_cheap
 from jaxga._pytree import Frozen
 from jaxga.algorithms.base import Algorithm, saturating_add
 
+_BEFORE_ALL_ROWS = np.int32(-(2**31))  # A fill that starts here writes no row.
+
 
 class Members(Frozen):
     """A population. The first `filled` rows are evaluated; `generation` counts breeding steps."""
@@ -26,7 +28,17 @@ class Members(Frozen):
         return self.filled < self.fitness.shape[-1]
 
 
-class PopulationAlgorithm(Algorithm, static=("population_size",)):
+class FillingAlgorithm(Algorithm):
+    """An algorithm on `Members` that, while it fills, writes only the rows from `filled` on."""
+
+    def _paused(self, search: Members, pause: Array) -> Members:
+        return search.replace(filled=jnp.where(pause, _BEFORE_ALL_ROWS, search.filled))
+
+    def _spared(self, search: Members) -> tuple[Array, Array]:
+        return search.population, search.fitness
+
+
+class PopulationAlgorithm(FillingAlgorithm, static=("population_size",)):
     """Fills a population through ordinary asks, then breeds and writes only the rows that change.
 
     A subclass supplies `offspring` and `survival`. Both also run, to no effect, during a fill.

@@ -5,13 +5,14 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from jaxga import _checks
 from jaxga._kernels import random
-from jaxga._kernels.geometry import base_and_height, row_sums, unit
+from jaxga._kernels.geometry import base_and_height, per_length, row_sums
 from jaxga._kernels.random import Shape
-from jaxga._kernels.xla import in_turn_on_cpu, materialize_everywhere, matmul
+from jaxga._kernels.xla import in_turn_on_cpu, materialize, matmul
 from jaxga.crossover._base import Crossover, Frame, opposite_pair
 
 
@@ -56,31 +57,37 @@ class UNDX(Crossover, static=("basis",)):
         across = jnp.asarray(self.beta, dtype) / math.sqrt(shape[-1]) * height
         # Identical parents define no line: the spread is even, and any axis will do.
         along = jnp.where(length > 0, jnp.asarray(self.alpha, dtype) * length, across)
-        first = lax.broadcasted_iota(jnp.int32, line.shape, line.ndim - 1) == 0
-        axis = jnp.where(length > 0, unit(line, length), first.astype(dtype))
-        spread = jnp.where(first, along, across)
-        direction = _mirror(axis, first) if self.basis == "householder" else axis
-        if shape[0] > axis.shape[0]:  # Once a family, and not again for each of its children.
-            direction, spread = materialize_everywhere(jnp.stack([direction, spread]))
-        steps = spread * random.normal(key, shape, dtype)
+        first = (np.arange(shape[-1]) == 0).reshape((1,) * (line.ndim - 1) + (-1,))
+        noise = random.normal(key, shape, dtype)
         if self.basis == "householder":
-            steps = _reflect(direction, steps)
+            steps = _reflected(noise, first, line, length, along, across)
         else:
-            steps = _multiply_by_q(direction, first, steps)
+            length, along, across = (each[..., None] for each in (length, along, across))
+            axis = jnp.where(length > 0, line * per_length(length), first.astype(dtype))
+            steps = _multiply_by_q(axis, first, jnp.where(first, along, across) * noise)
         return opposite_pair((parents[0] + parents[1]) / 2, steps * frame.width)
 
 
-def _mirror(axis: Array, first: Array) -> Array:
-    """Returns the v whose reflection swaps the first coordinate axis with ∓`axis`."""
-    return jnp.where(first, axis + jnp.where(axis < 0, -1, 1).astype(axis.dtype), axis)
+def _reflected(
+    noise: Array, first: np.ndarray, line: Array, length: Array, along: Array, across: Array
+) -> Array:
+    """Returns Q(σ₁z₁, σ₂z₂, …, σ₂zₙ) with one sum over the genes, where z is `noise`.
+
+    Q is the reflection I − vvᵀ / |v₁|. Here v = a + s e₁, a is the unit vector along the line, and
+    s is the sign of a₁. Multiplied out, the result is (−sc, σ₂z₂, …, σ₂zₙ) − (sσ₁z₁ + c) a, with
+    c = σ₂ (a₂z₂ + … + aₙzₙ) / (1 + |a₁|).
+    """
+    scale = per_length(length)
+    lead, z = line[..., 0] * scale, along * noise[..., 0]
+    sign = jnp.where(lead < 0, -1, 1).astype(line.dtype)
+    overlap = row_sums(jnp.where(first, 0, line * noise)) * scale
+    c = across * overlap / (1 + jnp.abs(lead))
+    head = materialize(jnp.where(length > 0, -sign * c, -z))  # With no line, a is e₁.
+    slope = materialize((sign * z + c) * scale)
+    return jnp.where(first, head[..., None], across[..., None] * noise) - slope[..., None] * line
 
 
-def _reflect(mirror: Array, steps: Array) -> Array:
-    """Applies the reflection I − vvᵀ / |v₁|, where v is `mirror`."""
-    return steps - mirror * (row_sums(mirror * steps) / jnp.abs(mirror[..., :1]))
-
-
-def _multiply_by_q(axis: Array, first: Array, steps: Array) -> Array:
+def _multiply_by_q(axis: Array, first: np.ndarray, steps: Array) -> Array:
     complete_qr = partial(in_turn_on_cpu, lambda a: tuple(jnp.linalg.qr(a, mode="complete")))
     q, r = jnp.vectorize(complete_qr, signature="(n,k)->(n,n),(n,k)")(axis[..., None])
     # QR skips the reflection for an axis that is already in place; give it the usual sign.

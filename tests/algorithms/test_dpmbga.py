@@ -6,7 +6,7 @@ import pytest
 
 import jaxga
 from jaxga.algorithms.archive import Archive, fingerprints
-from jaxga.algorithms.pmbga import PMBGA, _best_rows, _repeats
+from jaxga.algorithms.pmbga import PMBGA, _best, _repeats
 from jaxga.spaces import Bounded, Quotient
 
 KEY = jax.random.key(0)
@@ -84,7 +84,7 @@ def test_elites_replace_the_worst_children(elites):
 @pytest.mark.parametrize("size", [16, 100])
 def test_ranking_and_repeats_agree_with_numpy(size):
     fitness, prints = np.random.default_rng(0).integers(4, size=(2, size))
-    best = jax.jit(_best_rows, static_argnums=1)(np.float32(fitness), 8)
+    _, best = jax.jit(_best, static_argnums=1)(np.float32(fitness), 8)
     np.testing.assert_array_equal(best, np.argsort(fitness, kind="stable")[:8])
     firsts = np.unique(4 * fitness + prints, return_index=True)[1]
     repeats = jax.jit(_repeats)(np.float32(fitness), np.uint32(prints))

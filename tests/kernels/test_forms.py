@@ -1,5 +1,7 @@
 """Each kernel's GPU and TPU forms, run on the CPU, give what its CPU form gives."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +10,9 @@ from jax import lax
 
 from jaxga._kernels import random, xla
 from jaxga._kernels.blocks import loop_in_blocks
+from jaxga._kernels.geometry import in_long_rows
 from jaxga._kernels.platforms import only_forms, per_platform, special_on_tpu
-from jaxga._kernels.ranking import NO_ROW, family_rows, truncation_rows
+from jaxga._kernels.ranking import NO_ROW, _large_family, _small_family, truncation_rows
 from jaxga._kernels.segments import add_by_owner, search_sorted
 from jaxga._kernels.shuffle import shuffled
 from jaxga._runtime.versions import enable_x64
@@ -66,21 +69,42 @@ def test_truncation_with_many_ties(size, brood):
     assert (rows != NO_ROW).any()
 
 
-def test_families_with_many_ties():
-    fitness = np.random.default_rng(0).choice(AWKWARD, (6, 200))
-    rows = np.arange(400, dtype=np.int32).reshape(2, -1)
-    assert_forms_agree(family_rows, KEY, rows, fitness[:2], fitness[2:])
-
-
-@pytest.mark.parametrize("size", [7, 1100])
-def test_replacing_rows_skips_those_past_the_end(size):
+def test_a_small_family_is_ranked_as_a_large_one_is():
     rng = np.random.default_rng(0)
-    rows = rng.permutation(2 * size)[: size // 2].astype(np.int32)
-    old, new = ((rng.random((n, 2), np.float32), rng.choice(AWKWARD, n)) for n in (size, len(rows)))
-    after = assert_forms_agree(xla.replace_rows, old, rows, new)
+    parents, children = rng.choice(AWKWARD, (2, 2, 200))
+    numbers = rng.integers(0, 4, (2, 200), np.int32)
+    small, large = (rank(parents, children) for rank in (_small_family, _large_family))
+    assert np.array_equal(small[0], large[0])
+    assert np.array_equal(small[1](numbers), large[1](numbers))
+
+
+@pytest.mark.parametrize(("size", "count"), [(4, 2), (7, 3), (400, 50), (1100, 550)])
+def test_replacing_rows_skips_those_out_of_range(size, count):
+    rng = np.random.default_rng(0)
+    rows = np.int32([-size, *rng.permutation(size + count // 2)[1:count]])
+    old, new = ((rng.random((n, 2), np.float32), rng.choice(AWKWARD, n)) for n in (size, count))
+    after = assert_forms_agree(xla.replace_rows, old, rows, new, forms=["accelerator", "tpu"])
+    inside = (rows >= 0) & (rows < size)
     expected = old[0].copy()
-    expected[rows[rows < size]] = new[0][rows < size]
+    expected[rows[inside]] = new[0][inside]
     assert np.array_equal(after[0], expected)
+
+
+def test_values_replace_the_rows_whose_labels_they_want():
+    labels, wanted = np.int32([2, 0, 3, 1]), np.int32([3, -1, 2, -1])
+    after = assert_forms_agree(xla.replace_matches, np.zeros(4), labels, wanted, np.arange(1.0, 5))
+    assert after.tolist() == [3, 0, 1, 0]
+
+
+@pytest.mark.parametrize("shape", [(8, 3), (6, 5), (3, 4), (4, 8)])
+def test_joined_rows_give_what_short_rows_give(shape):
+    def scaled(columns, arrays):
+        return arrays[0] * columns["each"][None] + arrays[1] * columns["all"]
+
+    columns = {"each": np.arange(shape[1]), "all": 7}
+    arrays = np.random.default_rng(0).integers(0, 99, (2, *shape))
+    result = assert_forms_agree(partial(in_long_rows, scaled), columns, arrays)
+    assert np.array_equal(result, scaled(columns, arrays))
 
 
 @pytest.mark.parametrize("array", [np.append(AWKWARD, np.nan), np.arange(-8, 8).reshape(8, 2)])
@@ -94,6 +118,7 @@ def test_the_lowest_value_is_the_first_of_its_ties():
     values = np.float32([[3, 1, 1], [np.inf] * 3, [0, -np.inf, -np.inf]])
     least, position = assert_forms_agree(jax.vmap(xla.lowest), values)
     assert (least.tolist(), position.tolist()) == ([1, np.inf, -np.inf], [1, 0, 1])
+    assert assert_forms_agree(xla.lowest, values[0], True) == (1, 3)
 
 
 def test_one_row_is_written():

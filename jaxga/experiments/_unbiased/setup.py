@@ -13,6 +13,7 @@ from jax import Array, lax
 
 import jaxga
 from jaxga import problems
+from jaxga._kernels.platforms import per_platform
 from jaxga._kernels.xla import greater, lesser
 from jaxga.crossover import BLX, Box
 from jaxga.mutation import Context, HarmonicDecay, Mutation, TypeI, TypeII
@@ -43,7 +44,13 @@ class Function(NamedTuple):
 
 
 def _sphere_or_rastrigin(rugged: Any, x: Array) -> Array:
-    return lax.cond(jnp.asarray(rugged)[0], problems.rastrigin.terms, problems.sphere.terms, x)
+    pitted, smooth = problems.rastrigin.terms, problems.sphere.terms
+    return per_platform(
+        jnp.asarray(rugged)[0],
+        x,
+        cpu=lambda flag, x: lax.cond(flag, pitted, smooth, x),
+        accelerator=lambda flag, x: jnp.where(flag, pitted(x), smooth(x)),  # A GPU would wait.
+    )
 
 
 # An array picks the function at run time, so the four 20-variable problems compile only once.

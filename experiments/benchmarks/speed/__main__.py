@@ -2,6 +2,9 @@
 
 pip install '.[benchmarks]'
 python -m experiments.benchmarks.speed [--study NAME]... [--out DIR]
+
+jaxga compiles with its own options, and the JAX peers with XLA's defaults. `accelerators.rates`
+compares the two under the same options. On a CPU, evosax's CMA-ES takes its trials in turn.
 """
 
 import argparse

@@ -1,6 +1,7 @@
 """The three studies: what each measures, and its tables."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 from statistics import median
 from typing import Any
 
@@ -21,27 +22,29 @@ def throughput() -> Records:
     case = Case("rastrigin", "centre", 20, 30, 100_000, None, "float32", batch=200)
     compiled = (_FLOOR, "jaxga CHC", "jaxga MGG", *_JAX_PEERS)
     everyone = (*compiled, "pygmo DE (C++ objective)", *_HOST_PEERS)
-    single = [measure(name, [case])[0] for name in compiled]
-    return single + [measure(name, [case._replace(dtype="float64")])[0] for name in everyone]
+    sphere = case._replace(function="sphere")  # Rastrigin's cosines hide an optimiser's own cost.
+    heats = ((sphere, compiled[:-1]), (case, compiled), (case._replace(dtype="float64"), everyone))
+    return [measure(name, [each])[0] for each, names in heats for name in names]
 
 
 def throughput_tables(records: Records) -> list[Table]:
-    base = {r["dtype"]: median(r["rates"]) for r in records if r["contestant"] == _JAX_PEERS[0]}
+    heat = itemgetter("function", "dtype")
+    base = {heat(r): median(r["rates"]) for r in records if r["contestant"] == _JAX_PEERS[0]}
     rows = [
         [
-            r["dtype"],
+            ", ".join(heat(r)),
             r["contestant"],
             f"{median(r['rates']) / 1e6:.2f}",
             f"{min(r['rates']) / 1e6:.2f} to {max(r['rates']) / 1e6:.2f}",
-            f"{median(r['rates']) / base[r['dtype']]:.2f}",
+            f"{median(r['rates']) / base[heat(r)]:.2f}",
             f"{r['cold_seconds']:.1f}",
             f"{median(r['warm_seconds']):.2f}",
             f"{r['peak_mb']:.0f}",
         ]
         for r in records
     ]
-    header = ["precision", "", "M evals/s", "spread", "× SimpleGA", "cold s", "warm s", "peak MB"]
-    title = "Throughput: Rastrigin-20, 30 trials of 100,000 evaluations, 200 a step"
+    header = ["function", "", "M evals/s", "spread", "× SimpleGA", "cold s", "warm s", "peak MB"]
+    title = "Throughput: 20 variables, 30 trials of 100,000 evaluations, 200 a step"
     return [Table(title, header, rows, [f"Device: {records[0]['device']}."], labels=2)]
 
 
@@ -128,7 +131,7 @@ def scaling_figure(records: Records) -> Any:
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     sweeps = ("trials", "population", "dimension", "islands")
     for ax, sweep in zip(figure.subplots(1, 4), sweeps, strict=True):
-        for floor, label, style in ((False, "jaxga", "o-"), (True, _FLOOR, "s--")):
+        for floor, label, style in ((False, "CHC on Quotient", "o-"), (True, _FLOOR, "s--")):
             line = [r for r in records if (r["sweep"], r["contestant"] == _FLOOR) == (sweep, floor)]
             sizes, seconds = zip(
                 *((r["size"], median(r["warm_seconds"])) for r in line), strict=True
@@ -136,6 +139,7 @@ def scaling_figure(records: Records) -> Any:
             ax.loglog(sizes, seconds, style, color="#E69F00" if floor else "#0072B2", label=label)
         ax.set(xlabel=sweep, ylabel="warm seconds")
     figure.axes[0].legend()
+    figure.suptitle("Time of a fixed number of CHC steps on Rastrigin's function, in float32")
     return figure
 
 

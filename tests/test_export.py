@@ -38,6 +38,7 @@ CASES = {
     "GA": (jaxga.GA, Mirrored),
     "JGG": (jaxga.JGG, Bounded),
     "G3": (jaxga.G3, Bounded),
+    "DE": (jaxga.DE, Bounded),
     "ES": (jaxga.ES, Bounded),
     "OpenES": (jaxga.OpenES, Bounded),
     "DE": (jaxga.DE, Torus),

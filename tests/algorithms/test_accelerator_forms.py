@@ -32,6 +32,7 @@ CASES = {
     "G3": (partial(jaxga.G3, population_size=6), Quotient, "accelerator"),
     "DPMBGA": (partial(jaxga.DPMBGA, population_size=32, islands=2), Quotient, "accelerator"),
     "Islands": (islands, Torus, "accelerator"),
+    "DE": (jaxga.DE, Bounded, "accelerator"),
     "ES": (jaxga.ES, Bounded, "accelerator"),
     "OpenES": (jaxga.OpenES, Bounded, "accelerator"),
     "Portfolio": (jaxga.Portfolio, Bounded, "accelerator"),

@@ -33,6 +33,7 @@ OURS: dict[str, Callable[[], jaxga.Algorithm]] = {
     "JGG": lambda: jaxga.JGG(Bounded(*BOX)),
     "G3": lambda: jaxga.G3(Bounded(*BOX)),
     "DPMBGA": lambda: jaxga.DPMBGA(Bounded(*BOX)),
+    "DE": lambda: jaxga.DE(Bounded(*BOX)),
     "ES": lambda: jaxga.ES(Bounded(*BOX), batch_size=BATCH),
     "OpenES": lambda: jaxga.OpenES(Bounded(*BOX), batch_size=BATCH),
     "Portfolio": lambda: jaxga.Portfolio(Bounded(*BOX)),

@@ -354,7 +354,9 @@ def test_an_error_in_f_surfaces_and_the_next_run_resumes(tmp_path):
         auto(fails, checkpoint=tmp_path / "run.npz")
     f = Recorded(bowl)
     assert course(auto(f, checkpoint=tmp_path / "run.npz")) == course(auto(bowl))
-    assert np.array_equal(f.points[1], calls[24])  # The batch that failed comes again.
+    # After one call to recognise f, the batch that failed comes again.
+    start = next(row for row in range(12, 30) if np.array_equal(calls[row], f.points[1]))
+    assert np.array_equal(f.points[1 : 31 - start], calls[start:])
 
 
 def test_under_vmap_a_solved_trial_stays_put_while_another_resamples_at_a_corner():

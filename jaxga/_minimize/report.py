@@ -50,7 +50,7 @@ def report(
 
     `own_values` holds, by trial, values of the user's own call that replace the compiled ones.
     """
-    points, x_of = raw.x.astype(np.float64), problem.variables.x_of
+    points, x_of = raw.x, problem.variables.x_of
     fun, nfev = _values(raw, problem, own_values), raw.nfev.astype(np.int64)
     best = best_trial(raw, problem, own_values)
     course = _history(raw, problem, fun)

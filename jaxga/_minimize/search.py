@@ -32,14 +32,6 @@ from jaxga._runtime.hosts import Hosts
 _MOST_TRIALS_CHECKED = 8
 
 
-class WrongResultError(Exception):
-    """The user's own functions do not give, at a compiled search's result, what it found."""
-
-    def __init__(self, reason: str, result: MinimizeResult, halted: bool) -> None:
-        super().__init__(reason)
-        self.result, self.halted = result, halted
-
-
 def search_on_host(
     plan: Plan, prepare: Callable[[Evaluator], None] | None = None, resume: bool = True
 ) -> MinimizeResult:
@@ -56,14 +48,17 @@ def search_on_host(
         result = report(raw, driver, problem, halt, {}, compiled=False)
         if problem.has_aux:
             best = raw.x[raw.fitness.argmin()]
-            if not evaluator.known_aux(best) and result.nfev < plan.trials * plan.budget:
+            if not evaluator.known_aux(best):  # A noisy search that was resumed.
                 result.nfev += driver.value(best)[1]
             result.aux = _in_numpy(next(iter(evaluator.known_aux(best)), None))
     return result
 
 
-def search_compiled(plan: Plan, route: Route, resume: bool) -> MinimizeResult:
-    """Searches with compiled code, and checks the result against the user's own functions."""
+def search_compiled(plan: Plan, route: Route, resume: bool) -> tuple[MinimizeResult, str | None]:
+    """Searches with compiled code, and checks the result against the user's own functions.
+
+    Returns the result, and the reason if it is wrong and the search must be run again.
+    """
     problem, evaluator, traced = plan.problem, Evaluator(plan.problem), route.traced
     seen_calls = route.seen_calls and route.seen_calls + CALLS_TO_CHECK_A_POINT
     budget = plan.budget - seen_calls
@@ -72,27 +67,42 @@ def search_compiled(plan: Plan, route: Route, resume: bool) -> MinimizeResult:
     raw, halt = _run(plan, driver, budget, resume, compiled=True)
     raw.nfev[0] += seen_calls
 
-    reason, own_values, sightings = None, {}, {}
-    checked = (1 if traced.calls_host else _MOST_TRIALS_CHECKED) if route.sample else 0
-    for trial in np.argsort(raw.fitness, kind="stable")[:checked].tolist():
-        fitness = raw.fitness[trial]
-        seen = sightings[trial] = Sighting.at(evaluator, problem.variables.flat_of(raw.x[trial]))
-        tells_f = fitness < np.inf and not problem.noisy
-        tells_f &= not (problem.constraints and is_capped(fitness))
-        found = float(problem.values(fitness)) if tells_f else None
-        wrong = difference(route.reference, seen, route.sample, found=found, is_result=True)
-        reason = reason or wrong
-        # Compiled code may round its last bit otherwise, and `fun == f(x)` is worth having.
-        if tells_f and (wrong or (seen.is_double and np.isfinite(seen.values[0]))):
-            own_values[trial] = seen.values[0]
+    reason, own_values, sightings = _check(raw, route, evaluator)
     result = report(raw, driver, problem, halt, own_values, compiled=True)
     if problem.has_aux:
         best = best_trial(raw, problem, own_values)
         point = problem.variables.flat_of(raw.x[best])
         result.aux = _in_numpy((sightings.get(best) or Sighting.at(evaluator, point)).aux)
     if Hosts(plan.mesh).any(reason is not None)[0]:
-        raise WrongResultError(reason or "f differs on another host", result, halt is not None)
-    return result
+        reason = reason or "f differs on another host"
+    if reason is not None and halt is not None:  # Whoever halted it does not want another.
+        result.success, result.trials.success[:] = False, False
+        result.message += f" It followed other values than f's ({reason}): pass jit=False."
+        return result, None
+    return result, reason
+
+
+def _check(
+    raw: Standings, route: Route, evaluator: Evaluator
+) -> tuple[str | None, dict[int, float], dict[int, Sighting]]:
+    """Calls the user's functions at the best trials' points.
+
+    Returns any disagreement, and by trial, the values to report instead and all that was seen.
+    """
+    problem, reason, own_values, sightings = evaluator.problem, None, {}, {}
+    count = (1 if route.traced.calls_host else _MOST_TRIALS_CHECKED) if route.sample else 0
+    for trial in np.argsort(raw.fitness, kind="stable")[:count].tolist():
+        fitness = raw.fitness[trial]
+        seen = sightings[trial] = Sighting.at(evaluator, problem.variables.flat_of(raw.x[trial]))
+        infeasible = bool(problem.constraints) and is_capped(fitness)
+        tells_f = fitness < np.inf and not (problem.noisy or infeasible)
+        found = float(problem.values(fitness)) if tells_f else None
+        wrong = difference(route.reference, seen, route.sample, found=found, is_result=True)
+        reason = reason or wrong
+        # Compiled code may round its last bit otherwise, and `fun == f(x)` is worth having.
+        if tells_f and (wrong or (seen.is_double and np.isfinite(seen.values[0]))):
+            own_values[trial] = seen.values[0]
+    return reason, own_values, sightings
 
 
 def _job(
@@ -115,7 +125,7 @@ def _run(
 ) -> tuple[Standings, Halt | None]:
     problem, target = plan.problem, driver.job.target
     file = open_checkpoint(plan.path, driver, problem, plan.words, compiled)
-    stored = file.load(any_seed=plan.seed is None) if file is not None and resume else None
+    stored = None if file is None else file.load(plan.seed is None, resume)
     if stored is None:
         driver.begin(plan.words)
     else:

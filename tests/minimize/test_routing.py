@@ -156,7 +156,8 @@ def test_sorting_in_place(total):
 
 
 def test_jit_true_says_why_it_cannot_be_trusted():
-    with pytest.raises(ValueError, match=r"jit=True, but at x = .* 1e\+10 when compiled"):
+    wrong = pytest.raises(ValueError, match=r"jit=True, but at x = .* 1e\+10 when compiled")
+    with pytest.warns(UserWarning, match="catches an error"), wrong:
         small(guards_a_float, jit=True)
     with pytest.raises(TypeError, match="jit=True, but JAX cannot trace"):
         small(lambda x: float(x[0]), jit=True)
@@ -207,9 +208,14 @@ def test_a_constraint_is_checked_too():
     assert (result.compiled, set(seen)) == (False, {np.ndarray})
 
 
-def test_jax_code_is_compiled_once_a_late_feasible_point_shows_it():
-    result = small(bowl, constraints=lambda x: jnp.sum(x.at[0].add(0) ** 2) - 0.01)
+def test_jax_code_is_compiled_once_a_late_feasible_point_shows_it(tmp_path):
+    def ball(x):
+        return jnp.sum(x.at[0].add(0) ** 2) - 0.01
+
+    result = small(bowl, constraints=ball, checkpoint=tmp_path / "run")
     assert (result.compiled, result.success) == (True, True)
+    assert course(result) == course(small(bowl, constraints=ball, jit=True))
+    assert course(result) == course(small(bowl, constraints=ball, checkpoint=tmp_path / "run"))
 
 
 class Splitting:
@@ -273,6 +279,25 @@ def test_judging_f_costs_no_call_even_of_one_batch(total, max_evals):
     result = small(lambda x: kinds.append(type(x)) or total(x), max_evals=max_evals)
     assert kinds == [np.ndarray] * result.nfev
     assert result.nfev == max_evals // 10 * 10
+
+
+def test_an_error_in_the_first_call_surfaces_unchanged():
+    def f(x):
+        x[0] = 0  # This fails in another way on a JAX array.
+        raise AssertionError("the simulator is not running")
+
+    with pytest.raises(AssertionError, match="not running"):
+        small(f)
+
+
+def test_code_that_cannot_be_batched_runs_on_the_host():
+    f = jax.jit(lambda x: jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x))
+    assert_as_on_the_host(lambda: f)
+
+
+def test_a_float32_search_keeps_pinned_variables_and_grids_exact():
+    result = small(bowl, bounds=[(0.1, 0.1), (0, 0.7)], step=[0, 0.1], dtype="float32")
+    assert result.x.tolist() == [0.1, 0.7]
 
 
 def test_one_batch_of_jax_code_is_compiled():

@@ -43,7 +43,7 @@ METHODS: dict[str, Callable[[spaces.Space], Algorithm]] = {
 
 
 def _extended(lower: Any, upper: Any, **box: Any) -> spaces.Space:
-    interpolation = "multilinear" if len(lower) <= _MOST_MULTILINEAR else "simplex"
+    interpolation: Any = "multilinear" if len(lower) <= _MOST_MULTILINEAR else "simplex"
     return spaces.Extended(lower, upper, interpolation=interpolation, **box)
 
 

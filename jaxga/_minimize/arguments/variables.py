@@ -63,8 +63,11 @@ class Variables:
 
     def flat_of(self, vectors: np.ndarray) -> np.ndarray:
         """Returns new float64 arrays, which f is free to change."""
-        vectors = np.array(vectors, np.float64)
-        return vectors if self.scale is None else self.scale(vectors)
+        flat = np.array(vectors, np.float64)
+        if self.scale is not None:
+            flat = self.scale(flat)
+        # float32 cannot hold a grid value or a pinned variable such as 0.1.
+        return self._onto_grid(flat) if vectors.dtype == np.float32 else flat
 
     def x_of(self, vectors: np.ndarray) -> Any:
         return self.layout.unflatten(self.flat_of(vectors))
@@ -73,10 +76,12 @@ class Variables:
         """Returns some flat points, the same on every call."""
         lower, upper = self.searched[:2]
         shares = np.arange(1, count * len(lower) + 1).reshape(count, -1) ** 2 * 2**0.5 % 1
-        points = self.flat_of(lower + shares * (upper - lower))
+        return self._onto_grid(self.flat_of(lower + shares * (upper - lower)))
+
+    def _onto_grid(self, flat: np.ndarray) -> np.ndarray:
         step = np.where(self.step > 0, self.step, 1)
-        points = np.where(self.step > 0, np.round(points / step) * step, points)
-        return np.clip(points, self.first, self.last)
+        flat = np.where(self.step > 0, np.round(flat / step) * step, flat)
+        return np.clip(flat, self.first, self.last)
 
 
 def read_variables(
@@ -108,7 +113,8 @@ def read_variables(
     margin = np.where(first < last, step / 2, 0)
     low = np.where(marked, first - margin, searched.lower)
     high = np.where(marked, last + margin, searched.upper)
-    searched = Ranges(*map(scale.logarithms, (low, high)), step * ~marked, box.periodic)
+    low, high = scale.logarithms(low), scale.logarithms(high)
+    searched = Ranges(low, high, step * ~marked, box.periodic)
     x0 = None if x0 is None else np.clip(scale.logarithms(x0), *searched[:2])
     return Variables(layout, first, last, step, scale, searched, x0)
 

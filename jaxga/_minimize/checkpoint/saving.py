@@ -65,10 +65,6 @@ def stored_search(path: Path | None) -> Stored | None:
     )
 
 
-def _content(path: Path | None, hosts: Hosts) -> bytes | None:
-    return hosts.first(path.read_bytes() if path is not None and path.exists() else None)
-
-
 def open_checkpoint(
     path: Path | None, driver: Driver, problem: Problem, words: np.ndarray, compiled: bool
 ) -> "Checkpoint | None":
@@ -93,9 +89,10 @@ class Checkpoint:
         self._opened = self._due = time.monotonic()
         self._failing = False
 
-    def load(self, any_seed: bool) -> Trial | None:
-        """Returns the stored trials, or None if there is no file yet."""
-        content = _content(self._path, self._hosts)
+    def load(self, any_seed: bool, resume: bool) -> Trial | None:
+        """Returns the stored trials, or None if no host has a file that it is to `resume`."""
+        path = self._path if resume else None
+        content = self._hosts.first(path.read_bytes() if path and path.exists() else None)
         trials = None if content is None else self._checked(content, any_seed)
         if self._path is not None:
             archive.remove_drafts(self._path)

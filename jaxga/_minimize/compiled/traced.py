@@ -13,7 +13,7 @@ from jaxga._minimize.arguments import precision
 from jaxga._minimize.arguments.constraints import EQUALITY_TOLERANCE, check_values, ranked
 from jaxga._minimize.arguments.log_scale import LogScale
 from jaxga._minimize.arguments.problem import Problem
-from jaxga._objective import Noisy, Objective, Separable, one_number
+from jaxga._objective import Noisy, Objective, Separable, call_each, one_number
 from jaxga._pytree import Frozen
 from jaxga._runtime import compiling
 from jaxga._runtime.compiling import Effort
@@ -94,6 +94,12 @@ class TracedProblem(Frozen, static=("dtype",)):
         with precision.scope(self.dtype):
             program, inputs = self._at(flat, None)
             program.lower(*inputs)
+
+    def check_batches(self, dim: int) -> None:
+        """Raises JAX's error if the code works on one point, but not on a batch."""
+        with precision.scope(self.dtype):
+            points = jax.ShapeDtypeStruct((2, dim), self.dtype)
+            jax.eval_shape(lambda xs: call_each(self.fitness, np.zeros(2, np.uint32), xs), points)
 
     def _at(self, flat: np.ndarray, key: np.ndarray | None) -> tuple[Any, Any]:
         cheap = compiling.effort_for(self, len(flat)) != Effort.FULL

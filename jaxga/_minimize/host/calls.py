@@ -48,23 +48,32 @@ class Call:
         try:
             answer, self._needs_jax = self._call(item, in_jax=False), False
         except Exception as error:
-            if not _may_be_about_numpy(error):
+            # A check of x's type, by jaxtyping for example, may fail in many ways.
+            may_be = isinstance(error, AssertionError | TypeError) or "jax" in str(error).lower()
+            if not (may_be or _is_about_numpy(error)):
                 raise
             try:
                 answer = self._call(untouched, in_jax=True)
             except Exception as second:
-                # If JAX's array took f further, the second error is the real one.
-                raise (error if type(second) is type(error) else second) from None
-            if not holds_jax(answer):
+                raise (second if _is_about_numpy(error) else error) from None
+            if not (holds_jax(answer) or _is_about_numpy(error)):
                 raise
             self._needs_jax = True
         return answer
 
 
-def _may_be_about_numpy(error: Exception) -> bool:
-    """Says whether JAX code could raise this just because x is a NumPy array."""
-    text = str(error).lower()
-    return isinstance(error, AssertionError | TypeError) or "jax" in text or "numpy." in text
+def _is_about_numpy(error: Exception) -> bool:
+    """Says whether an error surely arose because x is NumPy's kind of array, and not JAX's."""
+    if isinstance(error, AttributeError):
+        is_ours = isinstance(error.obj, np.ndarray | np.generic)
+        return is_ours and error.name in (
+            "at",
+            "block_until_ready",
+            "device",
+            "devices",
+            "sharding",
+        )
+    return isinstance(error, jax.errors.TracerArrayConversionError)  # As from x[i] in a loop.
 
 
 def holds_jax(answer: Any) -> bool:

@@ -139,10 +139,10 @@ class _Pool:
 
     def _receive(self, pipes: list[Any]) -> tuple[Any, worker.Reply]:
         while not (ready := connection.wait(pipes, _SECONDS_BETWEEN_CHECKS)):
-            for pipe in pipes:  # A child of a dead worker may be holding its pipe open.
-                if not self._processes[pipe].is_alive():
-                    raise self._death(pipe)
-        pipe = ready[0]
+            for each in pipes:  # A child of a dead worker may be holding its pipe open.
+                if not self._processes[each].is_alive():
+                    raise self._death(each)
+        pipe: Any = ready[0]
         try:
             message = pipe.recv_bytes()
         except (EOFError, OSError):

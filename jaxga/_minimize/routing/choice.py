@@ -11,16 +11,18 @@ import warnings
 from collections.abc import Iterator
 
 import jax
+import numpy as np
 
 from jaxga._minimize.arguments.limits import TooLargeError
 from jaxga._minimize.arguments.plan import Plan
 from jaxga._minimize.checkpoint.saving import Stored
+from jaxga._minimize.host.driver import host_device
 from jaxga._minimize.host.evaluation import Evaluator
 from jaxga._minimize.result import MinimizeResult
 from jaxga._minimize.routing.audition import Audition
 from jaxga._minimize.routing.indices import MissingVariableError
 from jaxga._minimize.routing.routes import Route, UnfaithfulError, routes
-from jaxga._minimize.search import WrongResultError, search_compiled, search_on_host
+from jaxga._minimize.search import search_compiled, search_on_host
 from jaxga._runtime.hosts import Hosts
 
 _LOG = logging.getLogger("jaxga")
@@ -35,26 +37,33 @@ class _Compile(BaseException):
 
 def solve(plan: Plan, stored: Stored | None) -> MinimizeResult:
     """Runs the search by the fastest route that gives the user's own function."""
-    if plan.jit:
-        return _demanded(plan)
-    if plan.jit is False or (stored is not None and not stored.compiled and stored.has_called_f):
+    if plan.jit is False:
         return search_on_host(plan)
+    if plan.jit:
+        return _compiled_or_error(plan)
+    was_compiled = stored is not None and stored.compiled
     try:
-        if stored is not None and stored.compiled:
+        if was_compiled:
             _audition_apart(plan)
             return search_on_host(plan)
+        stay = stored is not None and stored.has_called_f  # A search keeps its route.
         try:
-            return search_on_host(plan, lambda evaluator: _audition(plan, evaluator))
-        except TooLargeError:  # Several accelerators may hold what the host cannot.
-            if plan.mesh.size > 1 or plan.mesh.devices.flat[0].platform != "cpu":
+            return search_on_host(plan, lambda evaluator: _audition(plan, evaluator, stay))
+        except TooLargeError:
+            if plan.mesh.devices.tolist() != [host_device()]:  # They may hold what the host cannot.
                 _audition_apart(plan)
             raise
     except _Compile as switch:
         found = switch.routes
-    return _compiled_or_host(plan, found, resume=stored is None or stored.compiled)
+    try:
+        return _first_right_result(plan, found, resume=was_compiled)
+    except UnfaithfulError as error:
+        message = f"{error}. The search starts again on the host, as with jit=False"
+    warnings.warn(message, stacklevel=3)
+    return search_on_host(plan, resume=False)
 
 
-def _audition(plan: Plan, evaluator: Evaluator) -> None:
+def _audition(plan: Plan, evaluator: Evaluator, stay: bool = False) -> None:
     """Makes the evaluator's first calls raise `_Compile`, if f turns out to compile faithfully."""
 
     def verdict(pure: bool, calls: int) -> None:
@@ -62,6 +71,8 @@ def _audition(plan: Plan, evaluator: Evaluator) -> None:
         try:
             if not pure:
                 raise UnfaithfulError("f changes Python's state, or draws random numbers there")
+            if stay:
+                raise UnfaithfulError("its checkpoint was made there")
             first = next(found)
         except MissingVariableError:
             raise
@@ -81,44 +92,16 @@ def _audition_apart(plan: Plan) -> None:
     _audition(plan, evaluator)
     for point in plan.problem.variables.scattered(2):
         if evaluator.call is not plain_call:
-            evaluator.alone(point, plan.words[0])
+            evaluator.alone(point, np.zeros(2, np.uint32))
 
 
-def _compiled_or_host(plan: Plan, found: Iterator[Route], resume: bool) -> MinimizeResult:
-    wrong = None
-    while (route := _next_route(found)) is not None:
-        try:
-            return search_compiled(plan, route, resume and wrong is None)
-        except WrongResultError as error:
-            wrong = error
-            if error.halted:
-                return _failed(error)
-    warnings.warn(f"{wrong}. The search starts again on the host, as with jit=False", stacklevel=4)
-    return search_on_host(plan, resume=False)
-
-
-def _next_route(found: Iterator[Route]) -> Route | None:
+def _compiled_or_error(plan: Plan) -> MinimizeResult:
     try:
-        return next(found)
-    except UnfaithfulError:
-        return None
-
-
-def _demanded(plan: Plan) -> MinimizeResult:
-    """`jit=True`: compiled code, or an error that says why not."""
-    wrong = None
-    try:
-        for route in routes(plan, Evaluator(plan.problem)):
-            try:
-                return search_compiled(plan, route, resume=wrong is None)
-            except WrongResultError as error:
-                wrong = error
-                if error.halted:
-                    return _failed(error)
+        return _first_right_result(plan, routes(plan, Evaluator(plan.problem)), resume=True)
     except UnfaithfulError as error:
         raise ValueError(
-            f"jit=True, but {wrong or error}. Under jit, f must not catch JAX's errors, change x "
-            "in place or depend on Python's state: mend that, or leave jit out"
+            f"jit=True, but {error}. Compiled code must not catch JAX's errors, change x in place "
+            "or depend on Python's state: mend that, or leave jit out"
         ) from None
     except TypeError as error:
         if isinstance(error.__cause__ or error, jax.errors.JAXTypeError):
@@ -127,14 +110,13 @@ def _demanded(plan: Plan) -> MinimizeResult:
                 "leave jit out"
             ) from error
         raise
-    raise AssertionError("routes ends by raising")
 
 
-def _failed(error: WrongResultError) -> MinimizeResult:
-    """A search that was halted is not run again. Its result says what is wrong with it."""
-    result = error.result
-    result.success, result.trials.success[:] = False, False
-    result.message = (
-        f"{result.message} It followed other values than f's ({error}): pass jit=False."
-    )
-    return result
+def _first_right_result(plan: Plan, found: Iterator[Route], resume: bool) -> MinimizeResult:
+    """Tries each route until a result passes its check, or else raises `UnfaithfulError`."""
+    reason = None
+    for route in found:
+        result, reason = search_compiled(plan, route, resume and reason is None)
+        if reason is None:
+            return result
+    raise UnfaithfulError(reason)

@@ -38,7 +38,7 @@ def _check(closed: Any) -> None:
         name, out = step.primitive.name, next(iter(step.outvars), None)
         values = [a.val if isinstance(a, Literal) else known.get(a) for a in step.invars]
         values = [np.asarray(value) if _is_index(value) else None for value in values]
-        operand = next(iter(step.invars), None)
+        operand: Any = next(iter(step.invars), None)
         if isinstance(operand, Literal) or operand not in views:
             if name in _ON_INDICES and all(value is not None for value in values):
                 known[out] = _ON_INDICES[name](out, *values)

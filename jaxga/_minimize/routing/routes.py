@@ -1,11 +1,12 @@
 """Traces a problem, and offers only those traces that agree with the user's own functions."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxga._minimize.arguments import limits, precision
+from jaxga._minimize.arguments import precision
 from jaxga._minimize.arguments.plan import Plan
 from jaxga._minimize.compiled.traced import TracedProblem
 from jaxga._minimize.host.evaluation import Evaluator
@@ -37,55 +38,66 @@ class UnfaithfulError(ValueError):
 def routes(plan: Plan, evaluator: Evaluator, calls: int = 0) -> Iterator[Route]:
     """Yields faithful routes, the most precise first, after `calls` earlier calls of f.
 
-    When there are no more, it raises the reason.
+    If there is none, it raises the reason.
     """
     problem = plan.problem
+    points = problem.variables.scattered(_SAMPLE_POINTS)
+    checks = CALLS_TO_CHECK_A_POINT * len(points)
+    # One call to set f up, and one more for a `Separable` batch on `Extended`.
+    least = plan.algorithm(plan.host_dtype).batch_size + 2
+    has_room = plan.budget >= least + calls + checks + CALLS_TO_CHECK_A_POINT
+    if not calls and has_room:  # Whatever f sets up on first use must be real.
+        Sighting.at(evaluator, points[0])
+        calls = 1
     own = _own_trace(plan, evaluator)
     check_indices(own)
-    points = problem.variables.scattered(_SAMPLE_POINTS)
-    seen_calls = calls + CALLS_TO_CHECK_A_POINT * len(points) if own.calls_host else 0
-    if own.calls_host:
-        least = limits.batch_cost(plan.algorithm(plan.host_dtype), own.fitness)
-        if plan.budget < least + seen_calls + CALLS_TO_CHECK_A_POINT:
-            if not plan.jit:
-                raise UnfaithfulError("max_evals leaves no calls to check compiled code")
-            points, seen_calls = points[:0], 0
+    own.check_batches(points.shape[1])
+    seen_calls = calls + checks if own.calls_host else 0
+    if own.calls_host and not has_room:
+        if not plan.jit:
+            raise UnfaithfulError("max_evals leaves no calls to check compiled code")
+        points, seen_calls = points[:0], 0
     sample = [Sighting.at(evaluator, point) for point in points]
 
-    reason = None
+    reason, any_passed = None, False
     for traced, dtype in _candidates(plan, own):
         reference = own if problem.noisy else traced
         reasons = (difference(reference, seen, sample) for seen in sample)
         if (reason := next(filter(None, reasons), None)) is None:
+            any_passed = True
             yield Route(traced, dtype, reference, sample, seen_calls)
-            reason = "f or a constraint differs from its compiled form at the best point"
         if own.calls_host:  # Another try would call f more often than we count.
             break
-    raise UnfaithfulError(reason)
+    if not any_passed:
+        raise UnfaithfulError(reason)
 
 
 def _own_trace(plan: Plan, evaluator: Evaluator) -> TracedProblem:
     """Traces in the user's own precision. Unless `jit` demands it, a doubtful trace is refused."""
     problem, dtype = plan.problem, precision.users_own()
-    if plan.jit:
-        return _placed(plan, TracedProblem.of(problem, dtype))
     constraints = [(each.fun, each.args) for each in problem.constraints]
-    before = Snapshot(constraints)
-    evaluator.constraint_values(problem.variables.scattered(1))
-    if before.changed() or before.drew_random_numbers():
-        raise UnfaithfulError("a constraint changes Python's state")
+    if constraints and not plan.jit:
+        before = Snapshot(constraints)
+        evaluator.constraint_values(problem.variables.scattered(1))
+        if before.changed() or before.drew_random_numbers():
+            raise UnfaithfulError("a constraint changes Python's state, or draws random numbers")
     before = Snapshot(problem.function, problem.args, constraints)
     try:
         with watching() as events:
             traced = TracedProblem.of(problem, dtype)
     finally:
         kept_tracers = before.take_back_tracers(appended=True)
-    if events.refusal is not None:
-        raise UnfaithfulError("f or a constraint catches an error that only a trace raises")
-    if events.entropy or before.drew_random_numbers():
-        raise UnfaithfulError("f or a constraint draws random numbers outside JAX")
-    if kept_tracers or before.changed():
-        raise UnfaithfulError("f or a constraint changes Python's state")
+    doubt = None
+    if events.refusal:
+        doubt = "f or a constraint catches an error that only a trace raises"
+    elif events.entropy or before.drew_random_numbers():
+        doubt = "f or a constraint draws random numbers outside JAX"
+    elif not plan.jit and (kept_tracers or before.changed()):
+        doubt = "f or a constraint changes Python's state"
+    if doubt is not None:
+        if not plan.jit:
+            raise UnfaithfulError(doubt)
+        warnings.warn(f"jit=True, but {doubt}, so its compiled form may differ", stacklevel=6)
     return _placed(plan, traced)
 
 
@@ -103,8 +115,16 @@ def _candidates(plan: Plan, own: TracedProblem) -> Iterator[tuple[TracedProblem,
             pass
         else:
             yield other, wanted
-    narrowest = min(wanted, own.dtype, key=lambda dtype: dtype.itemsize)
-    yield own, narrowest if plan.dtype is None else wanted
+    narrow = plan.dtype is None and own.dtype == precision.SINGLE and _fits_float32(plan)
+    yield own, precision.SINGLE if narrow else wanted
+
+
+def _fits_float32(plan: Plan) -> bool:
+    """Says whether a float32 search could count its calls, and tell its points apart."""
+    lower, upper = plan.problem.variables.searched[:2]
+    size, limits = np.maximum(abs(lower), abs(upper)), np.finfo(np.float32)
+    resolved = (upper == lower) | (upper - lower > np.maximum(size * limits.eps**0.5, 1e-30))
+    return plan.budget < 2**31 and bool(resolved.all()) and size.max() < 1e30
 
 
 def _may_widen(own: TracedProblem) -> bool:

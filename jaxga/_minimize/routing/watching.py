@@ -26,7 +26,7 @@ class Events:
 
     callback: bool = False  # The code asked JAX to call back into Python.
     entropy: bool = False  # It drew random numbers from the operating system.
-    refusal: BaseException | None = None  # An error about a tracer, which it may have caught.
+    refusal: bool = False  # It met an error about a tracer, and may have caught it.
 
 
 @contextlib.contextmanager
@@ -44,8 +44,7 @@ def watching() -> Iterator[Events]:
         return in_frame
 
     def in_frame(frame: types.FrameType, event: str, argument: Any) -> Any:
-        if event == "exception" and _is_about_tracer(argument[1]):
-            events.refusal = argument[1].with_traceback(argument[2])
+        events.refusal |= event == "exception" and _is_about_tracer(argument[1])
         return in_frame
 
     sys.settrace(on_call)

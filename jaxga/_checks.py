@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from typing import Any, cast
 
@@ -62,3 +64,12 @@ def function(name: str, value: Any) -> Any:
     if not callable(value):
         raise TypeError(f"{name} must be callable, got {value!r}")
     return jax.tree_util.Partial(value) if jax.tree_util.all_leaves([value]) else value
+
+
+def warn(message: str) -> None:
+    """Warns at the user's line, however deep in the library the doubt arose."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxga":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

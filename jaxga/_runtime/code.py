@@ -37,14 +37,12 @@ class Code:
     """Operations without their data. Equal code is one object, so it is quick to compare.
 
     Attributes:
-        inputs: The shapes and dtypes of its arguments.
         operations: The names of the JAX primitives that it uses, at any depth.
         dtypes: Those of all its values.
         work: How many numbers a call reads. With a loop, that may be any amount.
     """
 
     body: "_Block"
-    inputs: tuple[Any, ...]
     operations: frozenset[str]
     dtypes: frozenset[Any]
     work: float
@@ -72,9 +70,8 @@ def split(closed: Any) -> tuple[Code, Data]:
         names = frozenset(step.primitive.name for step in steps)
         kinds = [atom.aval for step in steps for atom in step.invars if hasattr(atom.aval, "dtype")]
         work = np.inf if names & {"scan", "while"} else sum(kind.size for kind in kinds)
-        inputs = tuple(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in closed.in_avals)
         dtypes = frozenset(kind.dtype for kind in kinds)
-        code = _KNOWN[identity] = Code(body, inputs, names, dtypes, work)
+        code = _KNOWN[identity] = Code(body, names, dtypes, work)
     numbers = {dtype: np.array(values, dtype) for dtype, values in reader.numbers.items()}
     return code, Data(reader.arrays, numbers)
 

@@ -1,5 +1,6 @@
 """Turns a user's objective, in any of its forms, into traced code on flat points."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,14 +26,16 @@ def trace_objective(
     batch_size: int = 1,
     vectorized: bool = False,
     has_aux: bool = False,
+    vet: bool = True,
 ) -> Objective:
     """Traces f with its further arguments, and explains the failure if it is not JAX code.
 
     `layout` gives f's argument its structure. A vectorized f is traced for `batch_size` points.
+    `vet` is for a caller that has no check of its own that the trace is f.
     """
     _checks.function("f", f)
     vectorized, has_aux = _checks.flag("vectorized", vectorized), _checks.flag("has_aux", has_aux)
-    call = _Call(f, layout, args)
+    call = _Call(f, layout, args, vet)
     point = jax.ShapeDtypeStruct((dim,), dtype)
     try:
         if isinstance(f, Separable):
@@ -59,8 +62,9 @@ class _Call:
     Arrays in `args` are inputs of the trace, as under `jax.jit`. Anything else is passed as it is.
     """
 
-    def __init__(self, f: Objective, layout: Layout | None, args: Any) -> None:
+    def __init__(self, f: Objective, layout: Layout | None, args: Any, vet: bool) -> None:
         self.f, self.layout = f, layout
+        self._trace = functools.partial(trace, of_point=True, vet=vet)
         self._args = tuple(args) if type(args) in (tuple, list) else (args,)
         self._arrays = list(filter(_is_array, jax.tree.leaves(self._args)))
 
@@ -78,8 +82,8 @@ class _Call:
     def traced(self, fn: Callable[..., Any], *examples: Any) -> Any:
         """Traces `fn(arrays, *examples)`, and returns it as a function of the examples alone."""
         if not self._arrays:
-            return trace(lambda *inputs: fn([], *inputs), *examples)
-        return Partial(_apply, trace(fn, self._arrays, *examples), self._arrays)
+            return self._trace(lambda *inputs: fn([], *inputs), *examples)
+        return Partial(_apply, self._trace(fn, self._arrays, *examples), self._arrays)
 
 
 def _apply(fn: Callable[..., Any], *inputs: Any) -> Any:

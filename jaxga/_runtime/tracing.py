@@ -12,7 +12,9 @@ import jax
 
 from jaxga._pytree import Frozen
 from jaxga._runtime import code as codes
+from jaxga._runtime import doubts
 from jaxga._runtime.digest import is_part_of_jax
+from jaxga._runtime.indices import check_indices
 from jaxga._runtime.internals import forget_traces, source_of
 from jaxga._runtime.reach import Snapshot
 
@@ -34,9 +36,20 @@ class Traced(Frozen, static=("code", "output")):
 
 
 def trace(
-    fn: Callable[..., Any], *examples: Any, check: Callable[[Any], Any] | None = None
+    fn: Callable[..., Any],
+    *examples: Any,
+    check: Callable[[Any], Any] | None = None,
+    of_point: bool = False,
+    vet: bool = False,
 ) -> Traced:
-    """Traces `fn` for arguments shaped like `examples`. `check` may vet or convert its result."""
+    """Traces `fn` for arguments shaped like `examples`.
+
+    Args:
+        fn, examples: What to trace.
+        check: May refuse or convert its result.
+        of_point: Whether the last argument is x, past whose end `fn` must not read.
+        vet: Whether to raise or warn if the trace is in doubt, as `doubts` does.
+    """
     before = Snapshot(fn)
 
     def attempt() -> tuple[Any, Any]:
@@ -57,6 +70,12 @@ def trace(
         closed, shapes = attempt()
         forget_traces(bodies)
     code, data = codes.split(closed)
+    if of_point and code.operations & {"dynamic_slice", "gather"}:
+        check_indices(closed)
+    if vet:
+        doubts.vet(closed, code, before, attempt)
+        if bodies:
+            forget_traces(bodies)
     return Traced(code=code, output=jax.tree.structure(shapes), data=data)
 
 

@@ -45,6 +45,8 @@ def compare_placements():
                 result = search(f, args=(placed,), trials=trials)
                 assert result.compiled, (scope, place, trials)
                 assert np.array_equal(result.trials.x, expected[:trials]), (scope, place, trials)
+            result = search(functools.partial(f, data=placed), trials=2)
+            assert np.array_equal(result.trials.x, expected), (scope, place)
 
 
 def check_default_device():

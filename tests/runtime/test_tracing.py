@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import warnings
 
 import jax
 import jax.extend.backend
@@ -13,6 +14,7 @@ from jax import lax
 import jaxga
 from jaxga._runtime import compiling
 from jaxga._runtime.tracing import trace
+from jaxga.algorithms.base import traced_for
 
 X = np.float32([[0.5, 1], [2, 3]])
 SHIFT = 1.0
@@ -197,3 +199,34 @@ def test_run_follows_new_data_with_no_new_compile(compiles):
     data -= 4
     assert fit(jax.jit(lambda x: jnp.mean((x[0] - data - 1) ** 2))) == pytest.approx(-2, abs=0.01)
     assert compiles == []
+
+
+def guarded(fallback):
+    def f(x):
+        try:
+            return float(x @ x)
+        except Exception:
+            return fallback(x)
+
+    return f
+
+
+def test_the_pure_api_says_when_a_trace_is_not_f():
+    algo = jaxga.MGG(jaxga.spaces.Bounded([-5, -5], [5, 5]), population_size=20, children=10)
+
+    def traced(f, **settings):
+        return traced_for(algo, f, (), **{"vectorized": False, "has_aux": False} | settings)
+
+    with pytest.raises(TypeError, match="returns a constant"):
+        jaxga.run(algo, guarded(lambda x: 1e10), jax.random.key(0), max_evals=10)
+    with pytest.warns(UserWarning, match="always takes that except branch"):
+        traced(guarded(jnp.sum))
+    with pytest.warns(UserWarning, match="jaxga.Noisy"):
+        traced(lambda x: x @ x + np.random.rand())  # noqa: NPY002
+    for f in (lambda x: x[2], lambda x: x[-3], jax.jit(lambda x: x[np.array([0, 2])].sum())):
+        with pytest.raises(IndexError, match=r"index (2|-3) is out of bounds"):
+            traced(f)
+    with pytest.raises(IndexError, match="index 2 is out of bounds"):
+        traced(lambda x: x[:, 2], vectorized=True)
+    with warnings.catch_warnings(action="error"):
+        traced(lambda x: 0.0), traced(lambda x: x[-2] + x[1])

@@ -1,13 +1,14 @@
 """Reads bounds in any of their forms."""
 
 import reprlib
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
+
+from jaxga import _checks
 
 
 class HasLimits(Protocol):
@@ -57,7 +58,7 @@ def _warn_of_two_readings(lower: np.ndarray, upper: np.ndarray) -> None:
     )
     if a > b or c > d:
         raise ValueError(f"variable {int(a <= b)} has a lower bound above its upper: {message}")
-    warnings.warn(message, stacklevel=5)
+    _checks.warn(message)
 
 
 def _is_two_trees(bounds: Any) -> bool:

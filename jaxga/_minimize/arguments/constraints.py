@@ -1,13 +1,13 @@
 """Reads constraints, and folds feasibility and f into the one number that algorithms rank."""
 
 import reprlib
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxga import _checks
 from jaxga._layout import Layout
 from jaxga._minimize.arguments.bounds import HasLimits
 
@@ -77,11 +77,10 @@ def read_constraints(constraints: Any, layout: Layout) -> tuple[Constraint, ...]
     read = tuple(_read_one(constraint, layout.size) for constraint in listed)
     if layout.key_order is not None and any(constraint.fun is None for constraint in read):
         names = ", ".join(map(layout.name, range(min(layout.size, 6))))
-        warnings.warn(
+        _checks.warn(
             "constraints: the columns of a LinearConstraint or Bounds follow the sorted keys "
             f"({names}{', ...' * (layout.size > 6)}), not the order in which the bounds list them. "
-            "Sort the keys of the bounds, or pass a function of x",
-            stacklevel=3,
+            "Sort the keys of the bounds, or pass a function of x"
         )
     return read
 

@@ -46,8 +46,8 @@ class TracedProblem(Frozen, static=("dtype",)):
         with precision.scope(dtype):
             if problem.constraints:
                 point = jax.ShapeDtypeStruct((dim,), dtype)
-                constraints = trace(lambda x: _constraints(problem, x), point)
-            f = trace_objective(_of_flat_point(problem), dim, dtype)
+                constraints = trace(lambda x: _constraints(problem, x), point, of_point=True)
+            f = trace_objective(_of_flat_point(problem), dim, dtype, vet=False)
         sign, scale = dtype.type(problem.sign), problem.variables.scale
         return cls(f=f, constraints=constraints, sign=sign, scale=scale, dtype=dtype)
 
@@ -97,6 +97,8 @@ class TracedProblem(Frozen, static=("dtype",)):
 
     def check_batches(self, dim: int) -> None:
         """Raises JAX's error if the code works on one point, but not on a batch."""
+        if any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(self)):
+            raise ValueError("f or a constraint keeps state in a jax.Ref: leave jit out")
         with precision.scope(self.dtype):
             points = jax.ShapeDtypeStruct((2, dim), self.dtype)
             jax.eval_shape(lambda xs: call_each(self.fitness, np.zeros(2, np.uint32), xs), points)

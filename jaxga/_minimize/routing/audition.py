@@ -8,8 +8,8 @@ import jax
 from jaxga._minimize.arguments.problem import Problem
 from jaxga._minimize.host.calls import holds_jax
 from jaxga._minimize.host.evaluation import Evaluator
-from jaxga._minimize.routing.watching import watching
 from jaxga._runtime.reach import Snapshot
+from jaxga._runtime.watching import watching
 
 
 class Audition:

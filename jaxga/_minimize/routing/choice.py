@@ -7,12 +7,12 @@ the host, watching f's first calls ── f is JAX code ──> compiled in floa
 
 import itertools
 import logging
-import warnings
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
+from jaxga import _checks
 from jaxga._minimize.arguments.limits import TooLargeError
 from jaxga._minimize.arguments.plan import Plan
 from jaxga._minimize.checkpoint.saving import Stored
@@ -20,10 +20,10 @@ from jaxga._minimize.host.driver import host_device
 from jaxga._minimize.host.evaluation import Evaluator
 from jaxga._minimize.result import MinimizeResult
 from jaxga._minimize.routing.audition import Audition
-from jaxga._minimize.routing.indices import MissingVariableError
 from jaxga._minimize.routing.routes import Route, UnfaithfulError, routes
 from jaxga._minimize.search import search_compiled, search_on_host
 from jaxga._runtime.hosts import Hosts
+from jaxga._runtime.indices import is_missing_variable
 
 _LOG = logging.getLogger("jaxga")
 
@@ -59,7 +59,7 @@ def solve(plan: Plan, stored: Stored | None) -> MinimizeResult:
         return _first_right_result(plan, found, resume=was_compiled)
     except UnfaithfulError as error:
         message = f"{error}. The search starts again on the host, as with jit=False"
-    warnings.warn(message, stacklevel=3)
+    _checks.warn(message)
     return search_on_host(plan, resume=False)
 
 
@@ -74,9 +74,9 @@ def _audition(plan: Plan, evaluator: Evaluator, stay: bool = False) -> None:
             if stay:
                 raise UnfaithfulError("its checkpoint was made there")
             first = next(found)
-        except MissingVariableError:
-            raise
         except Exception as reason:  # A real fault in f comes up again when the host calls it.
+            if is_missing_variable(reason):  # Unless f is jitted, and hides this one.
+                raise
             _LOG.info("f runs on the host: %s", reason.__cause__ or reason)
         (any_host_stays,) = Hosts(plan.mesh).any(first is None)
         if first is not None and not any_host_stays:

@@ -1,20 +1,20 @@
 """Traces a problem, and offers only those traces that agree with the user's own functions."""
 
-import warnings
+import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxga import _checks
 from jaxga._minimize.arguments import precision
 from jaxga._minimize.arguments.plan import Plan
 from jaxga._minimize.compiled.traced import TracedProblem
 from jaxga._minimize.host.evaluation import Evaluator
 from jaxga._minimize.routing.agreement import Sighting, difference
-from jaxga._minimize.routing.indices import check_indices
-from jaxga._minimize.routing.watching import watching
 from jaxga._runtime import meshes
 from jaxga._runtime.reach import Snapshot
+from jaxga._runtime.watching import watching
 
 _SAMPLE_POINTS = 3
 CALLS_TO_CHECK_A_POINT = 2  # One of the user's kind, and one compiled.
@@ -50,7 +50,6 @@ def routes(plan: Plan, evaluator: Evaluator, calls: int = 0) -> Iterator[Route]:
         Sighting.at(evaluator, points[0])
         calls = 1
     own = _own_trace(plan, evaluator)
-    check_indices(own)
     own.check_batches(points.shape[1])
     seen_calls = calls + checks if own.calls_host else 0
     if own.calls_host and not has_room:
@@ -84,7 +83,7 @@ def _own_trace(plan: Plan, evaluator: Evaluator) -> TracedProblem:
     before = Snapshot(problem.function, problem.args, constraints)
     try:
         with watching() as events:
-            traced = TracedProblem.of(problem, dtype)
+            traced = _trace(plan, dtype)
     finally:
         kept_tracers = before.take_back_tracers(appended=True)
     doubt = None
@@ -97,8 +96,8 @@ def _own_trace(plan: Plan, evaluator: Evaluator) -> TracedProblem:
     if doubt is not None:
         if not plan.jit:
             raise UnfaithfulError(doubt)
-        warnings.warn(f"jit=True, but {doubt}, so its compiled form may differ", stacklevel=6)
-    return _placed(plan, traced)
+        _checks.warn(f"jit=True, but {doubt}, so its compiled form may differ")
+    return traced
 
 
 def _candidates(plan: Plan, own: TracedProblem) -> Iterator[tuple[TracedProblem, np.dtype]]:
@@ -108,7 +107,7 @@ def _candidates(plan: Plan, own: TracedProblem) -> Iterator[tuple[TracedProblem,
         wanted = precision.SINGLE
     if wanted != own.dtype and (wanted == precision.SINGLE or _may_widen(own)):
         try:
-            other = _placed(plan, TracedProblem.of(plan.problem, wanted))
+            other = _trace(plan, wanted)
             # JAX may reuse its float32 copy of a NumPy array in float64 code, which then fails.
             other.check_lowers(plan.problem.variables.first)
         except Exception:  # Code that was written in one precision may only work there.
@@ -136,9 +135,16 @@ def _may_widen(own: TracedProblem) -> bool:
     return not own.has_own_key
 
 
-def _placed(plan: Plan, traced: TracedProblem) -> Any:
-    """Frees f's data from the user's devices, if trials are spread over ours."""
-    if meshes.explicit_mesh_of(traced) is not None:
-        raise UnfaithfulError("f's data is split over an explicit mesh, which only jaxga.run takes")
-    with precision.scope(traced.dtype):
+def _trace(plan: Plan, dtype: np.dtype) -> TracedProblem:
+    """Traces the problem, and frees its data from the user's devices where the search needs ours.
+
+    Data that is split over an explicit mesh is gathered, as that mesh cannot hold the trials too.
+    """
+    problem = plan.problem
+    with precision.scope(dtype):
+        if meshes.explicit_mesh_of(problem.args) is not None:
+            problem = dataclasses.replace(problem, args=meshes.unplaced(problem.args))
+        traced = TracedProblem.of(problem, dtype)
+        if meshes.explicit_mesh_of(traced) is not None:
+            return meshes.unplaced(traced)
         return traced if plan.mesh.size == 1 else meshes.fitted_to(plan.mesh, traced)

@@ -41,7 +41,6 @@ CASES = {
     "DE": (jaxga.DE, Bounded),
     "ES": (jaxga.ES, Bounded),
     "OpenES": (jaxga.OpenES, Bounded),
-    "DE": (jaxga.DE, Torus),
     "Portfolio": (Portfolio, Bounded),
 }
 

@@ -2,7 +2,7 @@
 
 An accelerator steps all of its trials at once. A CPU steps only as many as fit its cache, called
 *lanes*: when one of those trials ends, a waiting trial takes its place, so a trial that has ended
-costs no more time.
+costs no more time. When fewer trials remain than lanes, the spare lanes repeat work.
 """
 
 import math

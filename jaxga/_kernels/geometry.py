@@ -13,6 +13,8 @@ from jaxga._kernels.xla import CPU_LANES, materialize
 
 T = TypeVar("T")
 
+_FEWEST_WORTH_BARRIERS = 512
+
 
 def in_long_rows(fn: Callable[[T, Array], Array], columns: T, arrays: Array) -> Array:
     """Returns `fn(columns, arrays)`, which maps (k, rows, n) to (rows, n) entry by entry.
@@ -44,6 +46,8 @@ def row_sums(terms: Array) -> Array:
     A CPU hands the sum to a library, together with the arithmetic before and after it. On short
     rows the library is several times slower at that arithmetic than XLA, so barriers keep it out.
     """
+    if terms.size < _FEWEST_WORTH_BARRIERS:
+        return jnp.sum(terms, axis=-1)
     return materialize(jnp.sum(materialize(terms), axis=-1))
 
 

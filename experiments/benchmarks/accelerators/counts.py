@@ -33,7 +33,8 @@ _NOTES = [
     "Launches are kernels and copies. On a GPU each costs microseconds, however small it is; on a "
     "TPU they are only the operations of one program.",
     "Waits are conditionals and loops of unknown length. A GPU stops for the host at each.",
-    "Written is the bytes that a step writes, in units of its batch of float32 genes.",
+    "Written is the bytes that a step writes, in units of its batch of float32 genes. An "
+    "update in place counts only what it changes.",
 ]
 
 
@@ -50,7 +51,11 @@ def faults(name: str, step: Step) -> list[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m experiments.benchmarks.accelerators.counts")
+    parser = argparse.ArgumentParser(
+        "python -m experiments.benchmarks.accelerators.counts",
+        description=__doc__,
+        formatter_class=argparse.RawTextHelpFormatter,
+    )
     parser.add_argument("target", choices=TARGETS)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(PROGRAMS)}")
     parser.add_argument("--check", action="store_true", help="fail if a step waits too often")

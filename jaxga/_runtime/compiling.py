@@ -107,7 +107,9 @@ class Program:
         options = {k: v for k, v in self._options.items() if k not in _refused_options}
         named = dict(zip(self._parameters, args, strict=False)) | kwargs
         static = [named.get(name) for name in self._static]
-        traced = [x for x in (*args, *kwargs.values()) if not any(x is item for item in static)]
+        traced = (
+            {k: x for k, x in named.items() if k not in self._static} if static else (args, kwargs)
+        )
         leaves, structure = jax.tree.flatten(traced)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         key = (

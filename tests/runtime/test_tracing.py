@@ -230,3 +230,9 @@ def test_the_pure_api_says_when_a_trace_is_not_f():
         traced(lambda x: x[:, 2], vectorized=True)
     with warnings.catch_warnings(action="error"):
         traced(lambda x: 0.0), traced(lambda x: x[-2] + x[1])
+
+
+def test_an_argument_equal_to_a_static_one_costs_no_compile(compiles):
+    program = compiling.jit(lambda steps, lanes: steps + lanes, static_argnames="lanes")
+    assert [program(steps, 1) for steps in (8, 1)] == [9, 2]
+    assert len(compiles) == 1

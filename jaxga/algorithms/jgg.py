@@ -19,7 +19,7 @@ from jaxga.crossover._base import Crossover, as_crossover
 from jaxga.crossover._rex import ensemble_noise
 from jaxga.spaces import Space
 
-# A population is restarted after this many turnovers of its members without a better child.
+# A population restarts once it has been replaced this many times over with no better child.
 _PATIENCE = 50
 # By default a population grows no further than this, which bounds memory in high dimensions.
 _LARGEST_GROWN = 4096
@@ -30,8 +30,8 @@ class JGGSearch(Members):
 
     size: Array
     family: Array  # The rows of the parents that breed next.
-    noise: Array | None  # AREX's ε, a row a child.
-    expansion: Array  # AREX's α.
+    noise: Array | None  # The random weights ε of the default crossover, one row per child.
+    expansion: Array  # That crossover's learned step size α.
     best: Array  # The best value since the last restart.
     stalled: Array  # Generations since `best` fell.
 
@@ -207,7 +207,7 @@ def _arex(
     if cap is None:
         return space.repair(children(noise), anchor), noise
 
-    # α must learn from the ε that a child ends up with, so strays are redrawn through theirs.
+    # α learns from the ε of the surviving children, so a child outside the box gets a new ε.
     def redraw(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries, noise, genes = carry
         fresh = ensemble_noise(random.split(key, 1, tries)[0], noise.shape, dtype)

@@ -43,11 +43,12 @@ def breed(crossover: Crossover, space: Space, key: Array, parents: Array, count:
     """Makes (count, families, dim) children in range, from (parents, families, dim) genes."""
     parents = parents[:, None]
     anchor = parents[:1]
-    if len(parents) == 2:  # A lone mate is read apart from the anchor, which has no need to move.
+    # On a glued space, each parent moves by whole periods to lie nearest the first, the anchor.
+    if len(parents) == 2:  # It is quicker to leave the anchor out, as it never moves.
         parents = jnp.concatenate([anchor, space.nearest(parents[1:], anchor)])
     else:
         parents = space.nearest(parents, anchor)
-    if count >= _LARGE_BROOD:  # Or each child would find its parents' images again.
+    if count >= _LARGE_BROOD:  # Otherwise the compiler repeats that move for every child.
         parents = materialize(parents)
     glued = along(space.glued, anchor[0])
     lower, upper = (along(bound, anchor[0]) for bound in space.gene_bounds)
@@ -60,13 +61,15 @@ def breed(crossover: Crossover, space: Space, key: Array, parents: Array, count:
     shape = (-(-count // litter), *parents.shape[2:])
 
     def draw(key: Array) -> Array:
-        # Litter by litter. MGG breaks ties in this order, and on a plateau it keeps its spread only
-        # if a child and its opposite sibling tend to survive together.
+        # The children of one crossover (a litter) stay side by side. UNDX's two lie on opposite
+        # sides of their parents' centre, and MGG breaks ties by position. On a plateau of f the
+        # population keeps its spread only if such pairs tend to survive together.
         litters = crossover.cross(key, parents, shape, frame).swapaxes(0, 1)
         return litters.reshape(-1, *shape[1:])[:count]
 
     children = confine(space, key, draw, anchor[0], crossover.genewise)
-    # A seam has one name, or two equal parents would seem a whole period apart.
+    # Glued bounds are one point. Always write it as the lower bound, or two equal parents could
+    # seem a whole period apart.
     return jnp.where(glued & (children >= upper), lower, children)
 
 
@@ -84,7 +87,7 @@ def mutate(
     context = Context(lower, upper, along(space.width, genes), parent_gap, generation, edges)
     for done, (key, mutation) in enumerate(zip(keys, mutations, strict=True), 1):
         draw = partial(apply_mutation, mutation, genes, context)
-        # Wrapping commutes with adding noise, so one wrap can serve both mutations.
+        # If the next mutation only adds noise, wrapping once after both gives the same genes.
         deferred = space.glued is True and done < len(keys) and type(mutations[done]) in _ADDITIVE
         genes = draw(key) if deferred else confine(space, key, draw, genes, genewise=True)
     return genes
@@ -95,8 +98,8 @@ def confine(
 ) -> Array:
     """Returns `draw(key)` within the space's range, by the space's rule.
 
-    Where that rule is to resample, strays are drawn again, gene by gene if `genewise`, and
-    otherwise as whole children, which lie along axis 0. Any left after the cap are clipped.
+    Where that rule is to resample, what falls outside is drawn again: single genes if `genewise`,
+    otherwise whole children, which lie along axis 0. After `space.redraws` tries it is clipped.
     """
     genes, cap = draw(key), space.redraws
     if cap is None:

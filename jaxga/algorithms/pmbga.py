@@ -116,8 +116,8 @@ class PMBGA(Algorithm, static=("population_size", "sample_size", "elites", "arch
             noise = random.normal(key, (self.population_size, space.dim), space.dtype)
             if axes is None:
                 return mean + noise * spread * width
-            # Turning the noise too leaves its law alone, but frees the children from the order
-            # and signs of the axes, which differ between solvers and with rounding.
+            # Rotating the noise first does not change its distribution. It makes the children
+            # independent of the axes' order and signs, which differ between eigenvalue solvers.
             return mean + matmul(matmul(noise, axes) * spread, axes.T) * width
 
         return space.snap(confine(space, key, draw, mean, genewise=axes is None))

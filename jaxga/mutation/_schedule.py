@@ -29,7 +29,7 @@ class HarmonicDecay(Frozen):
         self.every = _checks.number("every", every, 1)
 
     def __call__(self, generation: Array | int) -> Array:
-        # Half a generation keeps the quotient clear of whole numbers, where rounding would decide.
+        # The extra half keeps the quotient away from whole numbers, where rounding could tip it.
         periods = (jnp.asarray(generation, np.float32) + 0.5) / jnp.asarray(self.every, np.float32)
         return jnp.asarray(self.rate, np.float32) / (1 + jnp.floor(periods))
 

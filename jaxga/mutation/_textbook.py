@@ -23,7 +23,7 @@ class _Genewise(Mutation):
 
     def __call__(self, key: Array, genes: Array, context: Context) -> Array:
         rate = rate_at(1 / genes.shape[-1] if self.rate is None else self.rate, context.generation)
-        # One draw serves twice: given that it is below the rate, it is uniform below the rate.
+        # One number decides whether a gene mutates and how: below the rate, it is still uniform.
         ticket = (random.bits(key, (genes.size,)) >> 1).astype(np.int32).astype(genes.dtype) + 0.5
         u = ticket / (rate.astype(genes.dtype) * 2.0**31)
         below_one = jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)

@@ -56,7 +56,7 @@ class CornerQueue(Frozen, static=("simplex",)):
         else:
             order = jnp.cumsum(in_strip, axis=1, dtype=np.int32) - 1
             counts = jnp.minimum(np.uint32(1) << jnp.minimum(k, 31), _LONGEST)
-        # Sums saturate, and a candidate that ends at the limit never counts as complete.
+        # These sums stop at the largest integer. A candidate that reaches it is never finished.
         ends = _saturating_cumsum(counts)
         stop = jnp.minimum(ends[-1], _LONGEST - 1)
         if budget is not None:

@@ -17,7 +17,7 @@ def is_tree(bound: Any) -> bool:
     """Tells a pytree from a number or a flat sequence of numbers, which is one vector."""
     if isinstance(bound, list | tuple):
         if type(bound) is list and all(type(item) in (list, tuple) for item in bound):
-            # Rows of plain numbers are more likely to be (lower, upper) pairs by mistake.
+            # Rows of plain numbers are no pytree, so that (lower, upper) pairs get an error.
             return any(hasattr(leaf, "shape") for leaf in jax.tree.leaves(bound))
         return not all(item is None or _is_scalar(item) for item in bound)
     if jax.tree_util.all_leaves([bound]):

@@ -15,7 +15,7 @@ _LAW = {"color": "black", "linewidth": 0.8}
 
 def blend_density(z: np.ndarray, alpha: float) -> np.ndarray:
     """The density on (0, 1) of an unrepaired BLX-α child of uniform parents; α = 0 is box."""
-    # A child x + γ(y − x) has the box law for γ in [0, 1], and is flat inside the box otherwise.
+    # A child x + γ(y − x) has box crossover's density for γ in [0, 1], and otherwise a flat one.
     box = -2 * (z * np.log(z) + (1 - z) * np.log1p(-z))
     return (box + 2 * np.log1p(alpha)) / (1 + 2 * alpha)
 

@@ -287,10 +287,12 @@ def lowest(values: Array, skip: Array | bool = False) -> tuple[Array, Array]:
         wins = (one[0] < other[0]) | ((one[0] == other[0]) & (one[1] < other[1]))
         return lax.select(wins, one[0], other[0]), lax.select(wins, one[1], other[1])
 
+    @jax.custom_jvp  # JAX 0.7 cannot differentiate a reduction that carries integers.
     def in_one_kernel(values: Array, skip: Array) -> tuple[Array, Array]:
         positions = jnp.where(skip, len(values), lax.iota(np.int32, len(values)))
         last = np.array(np.inf, values.dtype), np.int32(len(values))
         least, position = lax.reduce((values, positions), last, earlier_of, (0,))
         return least, position
 
+    in_one_kernel.defjvp(functools.partial(jax.jvp, look_up))
     return per_platform(values, skip, cpu=look_up, accelerator=in_one_kernel)

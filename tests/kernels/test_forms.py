@@ -121,6 +121,11 @@ def test_the_lowest_value_is_the_first_of_its_ties():
     assert assert_forms_agree(xla.lowest, values[0], True) == (1, 3)
 
 
+def test_the_lowest_value_has_a_derivative():
+    slopes = assert_forms_agree(jax.grad(lambda x: xla.lowest(x)[0]), np.float32([3, 1, 1]))
+    assert slopes.tolist() == [0, 1, 0]
+
+
 def test_one_row_is_written():
     assert assert_forms_agree(xla.put_row, np.zeros(3), 1, 5.0).tolist() == [0, 5, 0]
 

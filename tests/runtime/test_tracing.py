@@ -234,5 +234,5 @@ def test_the_pure_api_says_when_a_trace_is_not_f():
 
 def test_an_argument_equal_to_a_static_one_costs_no_compile(compiles):
     program = compiling.jit(lambda steps, lanes: steps + lanes, static_argnames="lanes")
-    assert [program(steps, 1) for steps in (8, 1)] == [9, 2]
+    assert [int(program(steps, 1)) for steps in (8, 1)] == [9, 2]
     assert len(compiles) == 1

@@ -28,14 +28,17 @@ def reachable(*roots: Any) -> Iterator[Any]:
     seen: dict[Any, Any] = {}  # Holds the objects, so that no id is used twice.
     while queue and len(seen) < _MOST_OBJECTS:
         item, names = queue.popleft()
-        mark = (id(item), names if isinstance(item, types.ModuleType) else None)
-        if isinstance(item, _ATOMS) or mark in seen:
+        try:
+            mark = (id(item), names if isinstance(item, types.ModuleType) else None)
+            if isinstance(item, _ATOMS) or mark in seen:
+                continue
+            if isinstance(item, types.FunctionType):
+                names = _names_in(item.__code__)
+            queue.extend([(child, names) for child in _children(item, names)])
+        except Exception:  # A proxy may raise anything when it is so much as looked at.
             continue
         seen[mark] = item
         yield item
-        if isinstance(item, types.FunctionType):
-            names = _names_in(item.__code__)
-        queue.extend((child, names) for child in _children(item, names))
 
 
 def _children(item: Any, names: frozenset[str]) -> Iterable[Any]:
@@ -108,7 +111,8 @@ class Snapshot:
         """
         found = False
         for item, before in self._before:
-            now = _state(item)
+            if (now := _state(item)) is None:
+                continue
             if isinstance(before, dict):
                 for key, value in now.items():
                     if value is not before.get(key, _MISSING) and _holds_tracer(value):
@@ -129,6 +133,13 @@ class Snapshot:
 
 def _state(item: Any) -> Any:
     """Returns a dict of named values, a list of items, a summary, or None for what is constant."""
+    try:
+        return _read_state(item)
+    except Exception:  # A subclass of a container, or a proxy, runs code of its own.
+        return None
+
+
+def _read_state(item: Any) -> Any:
     if isinstance(item, dict):
         return dict(item)
     if isinstance(item, list | collections.deque):
@@ -188,6 +199,8 @@ def _put(item: Any, key: Any, value: Any) -> None:
 
 
 def _differs(before: Any, now: Any) -> bool:
+    if now is None:
+        return True
     if isinstance(before, dict):
         before, now = list(before.values()), list(now.values())
     if isinstance(before, list):

@@ -6,6 +6,7 @@ import logging
 import math
 import random
 import time
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -317,6 +318,19 @@ def test_a_function_from_another_compiler_runs_on_the_host():
             return x @ x
 
     assert_as_on_the_host(Dispatcher)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_objects_that_break_when_looked_at_do_no_harm(xp):
+    class Hostile(dict):
+        def __iter__(self):
+            raise RuntimeError("not connected")
+
+        values = keys = __iter__
+
+    unused = weakref.proxy(Splitting()), Hostile(a=1)
+    result = small(lambda x, unused=unused: xp.sum((x - 1) ** 2), max_evals=20)
+    assert result.compiled == (xp is jnp)
 
 
 def test_a_draw_inside_f_is_the_users_own():

@@ -82,6 +82,13 @@ def test_a_checkpoint_goes_on_by_the_other_route(path, expected, name):
     assert np.all(np.abs(points) <= 2)
 
 
+@pytest.mark.parametrize("name", ["mgg-compiled", "mgg-host"])
+@pytest.mark.parametrize("f", [jax_bowl, lambda x: ((x - 0.3) ** 2).sum()])
+def test_a_checkpoint_goes_on_by_the_default_route(path, expected, name, f):
+    """That release compiled plain arithmetic, which now runs on the host."""
+    assert_goes_on(path, SEARCHES[name] | {"f": f, "jit": None}, expected[name])
+
+
 @pytest.mark.parametrize("name", ["auto-compiled", "mgg-host"])
 def test_an_old_checkpoint_is_refused_for_another_problem(path, name):
     search = SEARCHES[name]

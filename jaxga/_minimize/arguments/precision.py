@@ -24,11 +24,17 @@ def users_own() -> np.dtype:
     return DOUBLE if x64_enabled() else SINGLE
 
 
-@contextlib.contextmanager
-def scope(dtype: np.dtype) -> Iterator[None]:
+def scope(dtype: np.dtype) -> contextlib.AbstractContextManager[Any]:
     """Lets our programs compute in `dtype`, on devices of our choice.
 
     The user's Python code runs outside it, except to be traced.
     """
-    with enable_x64(dtype == DOUBLE or x64_enabled()), meshes.outside_any_mesh():
+    mode = enable_x64(dtype == DOUBLE or x64_enabled())
+    # A search on the host enters this in every step, so the usual case is kept quick.
+    return _outside_mesh(mode) if meshes.in_users_mesh() else mode
+
+
+@contextlib.contextmanager
+def _outside_mesh(mode: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
+    with mode, meshes.outside_any_mesh():
         yield

@@ -32,6 +32,11 @@ class Call:
             return self._first_call(item)
         return self._call(item, self._needs_jax)
 
+    def quickest(self) -> Callable[[Any], Any]:
+        """Returns the bare function, once it is known to need nothing from this wrapper."""
+        bare = self._needs_jax is False and not (self._args or self._layout or self._noisy)
+        return self._function if bare else self
+
     def _call(self, item: Any, in_jax: bool) -> Any:
         x = item[1] if self._noisy else item
         if in_jax:

@@ -128,6 +128,8 @@ class Evaluator:
         if self.problem.vectorized:
             self._call_on_rows(batch, rows)
             return
+        if isinstance(self.call, Call):
+            self.call = self.call.quickest()
         problem, deadline = self.problem, self.deadline if timed else None
         points = problem.variables.flat_of(batch.points.take(rows, axis=0))
         items = list(points if batch.keys is None else zip(batch.keys[rows], points, strict=True))

@@ -36,7 +36,8 @@ def _check(closed: Any, views: set[Any], known: dict[Any, Any]) -> None:
     """`views` are the variables that stand for x, and `known` those whose values are fixed."""
     known |= dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
     for step in closed.jaxpr.eqns:
-        name, out = step.primitive.name, next(iter(step.outvars), None)
+        name = step.primitive.name
+        out: Any = next(iter(step.outvars), None)
         is_view = [not isinstance(atom, Literal) and atom in views for atom in step.invars]
         if name == "jit" and any(is_view):
             inner = step.params["jaxpr"]

@@ -392,6 +392,9 @@ def test_a_callback_works_and_all_its_calls_count(jit):
     result = small(f, jit=jit, target=1e-3)
     assert (result.compiled, result.success) == (True, True)
     assert result.nfev == len(calls)
+    if jit is None:
+        with enable_x64():  # Only this thread would be in 64-bit mode.
+            assert not small(f, max_evals=30).compiled
 
 
 @pytest.mark.parametrize("in_args", [False, True])

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,12 @@ def read_dtype(dtype: Any) -> np.dtype | None:
 def users_own() -> np.dtype:
     """The precision in which the user's own calls of JAX code compute."""
     return DOUBLE if x64_enabled() else SINGLE
+
+
+def is_same_in_all_threads() -> bool:
+    """Says whether the user's precision is JAX's global setting, and not that of a scope."""
+    with ThreadPoolExecutor(1) as other:
+        return other.submit(x64_enabled).result() == x64_enabled()
 
 
 def scope(dtype: np.dtype) -> contextlib.AbstractContextManager[Any]:

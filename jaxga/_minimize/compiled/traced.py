@@ -101,7 +101,8 @@ class TracedProblem(Frozen, static=("dtype",)):
             raise ValueError("f or a constraint keeps state in a jax.Ref: leave jit out")
         with precision.scope(self.dtype):
             points = jax.ShapeDtypeStruct((2, dim), self.dtype)
-            jax.eval_shape(lambda xs: call_each(self.fitness, np.zeros(2, np.uint32), xs), points)
+            key = jax.ShapeDtypeStruct((2,), np.uint32)
+            jax.eval_shape(lambda *inputs: call_each(self.fitness, *inputs), key, points)
 
     def _at(self, flat: np.ndarray, key: np.ndarray | None) -> tuple[Any, Any]:
         cheap = compiling.effort_for(self, len(flat)) != Effort.FULL

@@ -17,6 +17,7 @@ from jaxga._runtime.reach import Snapshot
 from jaxga._runtime.watching import watching
 
 _SAMPLE_POINTS = 3
+_CALLBACKS_WITH_RESULTS = frozenset({"pure_callback", "io_callback"})
 CALLS_TO_CHECK_A_POINT = 2  # One of the user's kind, and one compiled.
 
 
@@ -93,6 +94,8 @@ def _own_trace(plan: Plan, evaluator: Evaluator) -> TracedProblem:
         doubt = "f or a constraint draws random numbers outside JAX"
     elif not plan.jit and (kept_tracers or before.changed()):
         doubt = "f or a constraint changes Python's state"
+    elif traced.operations & _CALLBACKS_WITH_RESULTS and not precision.is_same_in_all_threads():
+        doubt = "a callback may run in a thread that your enable_x64 scope does not reach"
     if doubt is not None:
         if not plan.jit:
             raise UnfaithfulError(doubt)
@@ -129,7 +132,7 @@ def _fits_float32(plan: Plan) -> bool:
 def _may_widen(own: TracedProblem) -> bool:
     """Says whether float64 is worth a try, where the user's JAX is in 32-bit mode."""
     # A callback may run in another thread, which our 64-bit scope does not reach.
-    if own.operations & {"pure_callback", "io_callback"}:
+    if own.operations & _CALLBACKS_WITH_RESULTS:
         return False
     # A key of f's own gives other numbers in float64. So does that of `Noisy`, harmlessly.
     return not own.has_own_key

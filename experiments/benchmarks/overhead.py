@@ -1,9 +1,9 @@
 """Times what `jaxga.minimize` costs apart from the objective.
 
-    python experiments/benchmarks/overhead.py [--repeats N]
+    python experiments/benchmarks/overhead.py [--repeats N] [--cpu-time]
 
-It prints the time from starting Python to a first result, the fixed cost of a later call, and the
-cost for each evaluation of a host objective, in turns with SciPy's `differential_evolution`.
+It prints the time from starting Python to a first result, and the cost for each evaluation of a
+host objective, both in turns with SciPy's `differential_evolution`; and the fixed cost of a call.
 """
 
 import argparse
@@ -19,31 +19,43 @@ from scipy.optimize import differential_evolution
 import jaxga
 
 FIRST_CALL = """
-import jaxga
+from {} as solve
 rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-assert jaxga.minimize(rosenbrock, [(-5, 5)] * 2, seed=0).fun < 1e-8
+assert solve(rosenbrock, [(-5, 5)] * 2, seed=0).fun < 1e-8
 """
+FIRST_CALLERS = ("jaxga import minimize", "scipy.optimize import differential_evolution")
 EVALUATIONS = 20_000
 
 
-def timed(call, *args, **kwargs):
-    started = time.perf_counter()
+def cpu_time():
+    """The seconds of all threads and children, which other work on the machine disturbs less."""
+    return time.process_time() + os.times().children_user + os.times().children_system
+
+
+def timed(clock, call, *args, **kwargs):
+    started = clock()
     result = call(*args, **kwargs)
-    return time.perf_counter() - started, result
+    return clock() - started, result
 
 
 def summary(values):
     return f"{median(values):.1f} ({min(values):.1f} to {max(values):.1f})"
 
 
-def first_call_seconds():
+def first_call_seconds(clock, caller):
     no_cache = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return timed(subprocess.run, [sys.executable, "-c", FIRST_CALL], env=no_cache, check=True)[0]
+    return timed(
+        clock,
+        subprocess.run,
+        [sys.executable, "-c", FIRST_CALL.format(caller)],
+        env=no_cache,
+        check=True,
+    )[0]
 
 
-def later_call_milliseconds():
+def later_call_milliseconds(clock):
     """The first batch meets this target, so nearly all the time is fixed cost."""
-    return 1e3 * timed(jaxga.minimize, lambda x: x @ x, [(-5, 5)] * 2, seed=0, target=1e9)[0]
+    return 1e3 * timed(clock, jaxga.minimize, lambda x: x @ x, [(-5, 5)] * 2, seed=0, target=1e9)[0]
 
 
 def sphere(x):
@@ -69,27 +81,33 @@ def objective_alone(dim):
     return len([sphere(x) for x in np.ones((EVALUATIONS, dim))])
 
 
-def microseconds_each(search, dim):
-    seconds, calls = timed(search, dim)
+def microseconds_each(clock, search, dim):
+    seconds, calls = timed(clock, search, dim)
     return 1e6 * seconds / calls
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=5)
-    repeats = range(parser.parse_args().repeats)
-    print("Wall times: median (least to most)")
+    parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
+    flags = parser.parse_args()
+    repeats, clock = range(flags.repeats), cpu_time if flags.cpu_time else time.perf_counter
+    print("CPU" if flags.cpu_time else "Wall", "times: median (least to most)")
+    own, peer = np.array(
+        [[first_call_seconds(clock, each) for each in FIRST_CALLERS] for _ in repeats]
+    ).T
     print(
-        "First call, from starting Python:", summary([first_call_seconds() for _ in repeats]), "s"
+        f"First call, from starting Python: {summary(own)} s, SciPy {summary(peer)} s, "
+        f"ratio {median(own) / median(peer):.1f}"
     )
-    later_call_milliseconds()
-    print(
-        "Fixed cost of a later call:", summary([later_call_milliseconds() for _ in repeats]), "ms"
-    )
+    later = [later_call_milliseconds(clock) for _ in range(1 + flags.repeats)][1:]
+    print(f"Fixed cost of a later call: {summary(later)} ms")
     for dim in (2, 10, 30):
         ours(dim)
         searches = (ours, scipys, objective_alone)
-        times = np.array([[microseconds_each(each, dim) for each in searches] for _ in repeats])
+        times = np.array(
+            [[microseconds_each(clock, each, dim) for each in searches] for _ in repeats]
+        )
         own, peer = (times[:, :2] - times[:, 2:]).T
         print(
             f"Host overhead in {dim} variables: {summary(own)} µs an evaluation, "

@@ -41,7 +41,7 @@ def search_on_host(
         evaluator = Evaluator(problem, map_points, plan.deadline)
         mesh = Mesh(np.array([host_device()]), ("devices",))
         job = _job(plan, evaluator, None, plan.host_dtype, plan.budget, mesh)
-        driver = HostDriver(job, evaluator, plan.trials)
+        driver = HostDriver(job, evaluator, plan.trials, plan.settle)
         if prepare is not None:
             prepare(evaluator)
         raw, halt = _run(plan, driver, plan.budget, resume, compiled=False)

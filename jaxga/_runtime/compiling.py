@@ -42,6 +42,7 @@ def jit(
     platform: str | None = None,
     *,
     split_kernels: bool = True,
+    library_kernels: bool = True,
     **settings: Any,
 ) -> "Program":
     """Is `jax.jit`, but of all such functions only the latest `MOST_PROGRAMS` programs are kept.
@@ -53,6 +54,7 @@ def jit(
         effort, platform: Choose compiler options, wherever the user's XLA_FLAGS do not. JAX takes
             options only for an outermost call, so leave these out of pure functions.
         split_kernels: Lets a CPU share one kernel among threads, which pays only if cores are idle.
+        library_kernels: Lets a CPU hand sums and products to a library, which pays on large arrays.
         settings: Those of `jax.jit`. Name static arguments by `static_argnames`.
     """
     options: dict[str, Any] = {}
@@ -66,6 +68,8 @@ def jit(
             options["xla_cpu_use_fusion_emitters"] = False
         if not split_kernels:
             options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        if not library_kernels:
+            options["xla_cpu_experimental_ynn_fusion_type"] = ""
     flags = os.environ.get("XLA_FLAGS", "")
     options = {name: value for name, value in options.items() if name not in flags}
     return Program(function, options, settings)

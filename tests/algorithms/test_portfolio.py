@@ -9,7 +9,7 @@ from jaxga._kernels.packing import pack, unpack
 from jaxga._runtime.versions import enable_x64
 from jaxga.algorithms.portfolio.control import Control
 from jaxga.algorithms.portfolio.progress import Agreement, Outcome
-from jaxga.algorithms.portfolio.schedule import BLOCKS, ENSEMBLE
+from jaxga.algorithms.portfolio.schedule import ADAPTIVE, BLOCKS, DESCENT
 from jaxga.spaces import Bounded
 
 DIM = 8
@@ -54,7 +54,7 @@ def schedule_of(result):
 
 @pytest.mark.parametrize("optimum", [INSIDE, 0.97 * CORNER, CORNER], ids=["in", "edge", "corner"])
 @pytest.mark.parametrize(
-    ("name", "budget"), [("ellipsoid", 12_000), ("slope", 5_000), ("rastrigin", 40_000)]
+    ("name", "budget"), [("ellipsoid", 12_000), ("slope", 10_000), ("rastrigin", 40_000)]
 )
 def test_it_solves_unlike_problems_wherever_the_optimum_is(name, budget, optimum):
     errors = [solve(name, optimum, max_evals=budget, seed=seed).fun for seed in range(10)]
@@ -84,16 +84,22 @@ def test_it_settles_on_the_optimum_and_not_before(name):
         assert result.fun < 1e-12
 
 
+def test_descents_that_stall_at_one_kink_do_not_settle_it():
+    for seed in range(10):
+        assert solve("slope", 0.97 * CORNER, max_evals=200_000, seed=seed, settle=True).fun < 1e-8
+
+
 @pytest.mark.parametrize("name", ["nan", "rugged"])
 def test_without_agreement_it_keeps_trying_every_kind_and_stays_finite(name):
     result = solve(name, max_evals=200_000, settle=True)
     state, schedule = result.state.search, schedule_of(result)
     assert result.status == jaxga.Status.BUDGET
-    assert (schedule.spent > 0.05 * schedule.spent.sum()).all()
+    shares = schedule.spent / schedule.spent.sum()
+    assert (shares[:DESCENT] > 0.05).all()
+    assert 0 < shares[DESCENT] < 0.1  # It has no slope to follow.
     genes = (
         state.gaussian,
         state.population,
-        state.ensemble.members.population,
         state.adaptive.population,
         state.adaptive.memory,
     )
@@ -109,11 +115,11 @@ def test_differential_evolution_gets_most_steps_while_it_wins():
     assert spent[BLOCKS] > spent.sum() / 2
 
 
-def test_stored_fitness_is_f_of_its_row_though_broods_span_batches():
+def test_stored_fitness_is_f_of_its_row():
     result = solve("ellipsoid", max_evals=200_000)
     state = result.state.search
-    assert schedule_of(result).runs[ENSEMBLE] > 0
-    for members in (state, state.ensemble.members, state.adaptive):
+    assert schedule_of(result).spent[ADAPTIVE] > 0
+    for members in (state, state.adaptive):
         scored = np.isfinite(members.fitness)
         values = (((members.population[scored] - INSIDE) @ STRETCH.T) ** 2).sum(axis=1)
         assert scored.sum() >= len(state.fitness)

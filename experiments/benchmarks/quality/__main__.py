@@ -33,8 +33,9 @@ def final_error(solver, problem, seeds):
                 solver(problem, int(seeds.integers(2**31)))
                 if solver is SOLVERS["auto"][0]:  # It ends only with its budget.
                     break
-    except Finished:
-        pass
+    except (Finished, RuntimeError):  # minionpy turns the one into the other.
+        if not problem.finished:
+            raise
     return problem.error
 
 
@@ -70,7 +71,7 @@ def save(path, key, run):
 
 def print_table(name, errors):
     """Prints each solver's score on each problem. `errors` has a dict of problems for each."""
-    suite, problems = SUITES[name], list(errors["auto"])
+    suite, problems = SUITES[name], list(next(iter(errors.values())))
     scores = np.array([[suite.score(own[each]) for own in errors.values()] for each in problems])
     rows = dict(zip(problems, scores, strict=True))
     if suite.score is not np.median:
@@ -88,8 +89,8 @@ def main():
     )
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)}")
     parser.add_argument("--nist", type=Path, metavar="FOLDER")
-    parser.add_argument("--again", action="append", default=[], choices=SOLVERS)
-    parser.add_argument("--no-rivals", action="store_true")
+    parser.add_argument("--again", action="append", default=[], choices=SOLVERS, help="rerun it")
+    parser.add_argument("--only", action="append", choices=SOLVERS, help="leave the others out")
     parser.add_argument("--seed", type=int, default=0, help="also picks other SBOX instances")
     parser.add_argument("--json", type=Path, default=RESULTS, help="the file of results")
     flags = parser.parse_args()
@@ -100,7 +101,9 @@ def main():
     if flags.nist is not None and not (flags.nist / "Misra1a.dat").exists():
         parser.error(f"{flags.nist} does not hold NIST's files, such as Misra1a.dat")
     for name in flags.suites or SUITES:
-        solvers = ["auto", *([] if flags.no_rivals else SUITES[name].rivals)]
+        solvers = [
+            each for each in ("auto", *SUITES[name].rivals) if each in (flags.only or SOLVERS)
+        ]
         keys = {solver: f"{name} {solver} {flags.seed}" for solver in solvers}
         due = [
             each for each in solvers if each in flags.again or keys[each] not in load(flags.json)
@@ -111,7 +114,8 @@ def main():
         for solver in due:
             save(flags.json, keys[solver], measure(name, solver, flags))
         runs = load(flags.json)
-        print_table(name, {solver: runs[key]["errors"] for solver, key in keys.items()})
+        if solvers:
+            print_table(name, {solver: runs[key]["errors"] for solver, key in keys.items()})
 
 
 if __name__ == "__main__":

@@ -10,11 +10,12 @@ import numpy as np
 from jaxga._kernels.platforms import only_forms
 from jaxga._loop import Job, Trial
 from jaxga._minimize.arguments import precision
-from jaxga._minimize.compiled import programs
 from jaxga._minimize.driver import Find, Standings
 from jaxga._minimize.host import step
 from jaxga._minimize.host.evaluation import Batch, Evaluator
-from jaxga._minimize.host.step import Packing, Rules
+from jaxga._minimize.host.exchange import Exchange
+from jaxga._minimize.host.packing import Packing
+from jaxga._minimize.host.step import Rules
 from jaxga._runtime import compiling, devices
 from jaxga._runtime.compiling import Effort
 from jaxga.algorithms.portfolio.hints import margins_wanted
@@ -39,7 +40,7 @@ def host_device() -> Any:
 class HostDriver:
     """A `Driver` that calls f between dispatches, for the points of all trials together."""
 
-    def __init__(self, job: Job, evaluator: Evaluator, count: int) -> None:
+    def __init__(self, job: Job, evaluator: Evaluator, count: int, may_settle: bool) -> None:
         self.job, self.unfinished = job, list[Find]()
         self.mesh: Any = None
         self.memo = evaluator.memo
@@ -49,7 +50,7 @@ class HostDriver:
         self._noise: step.Noise = (
             "shared" if problem.shares_key else "each" if problem.noisy else None
         )
-        self._exchange: Any = None
+        self._may_settle = may_settle
 
     def begin(self, words: np.ndarray) -> None:
         self._open(step.opening, words)
@@ -72,18 +73,10 @@ class HostDriver:
             self._packings = Packing.of(rules), Packing.of(pending)
             packed = self._packings[0].pack(rules, np), self._packings[1].pack(pending, np)
             self._rules, pending = jax.device_put(packed, self._device)
-        self._latest = pending, *questions
-
-    def _tell(self, pending: Any, answers: np.ndarray) -> Any:
-        with precision.scope(self._dtype):
-            if self._exchange is not None:
-                return self._exchange(self._rules, pending, answers)
-            effort, platform = programs.effort_for(self.job, self._count), self._device.platform
-            function = step.exchange_for(self._packings, self._noise, platform)
-            program = compiling.jit(function, effort, platform)
-            latest = program(self._rules, pending, answers)
-            self._exchange = program.for_arguments(self._rules, pending, answers)
-            return latest
+        self._latest, platform = (pending, *questions), self._device.platform
+        self._exchange = Exchange(
+            self.job, self._count, self._packings, self._noise, platform, self._may_settle
+        )
 
     @contextlib.contextmanager
     def _scope(self) -> Iterator[None]:
@@ -112,7 +105,8 @@ class HostDriver:
                     with np.errstate(over="ignore"):
                         answers[owners[:, None], place] = evaluator.margins(batch.constraint_values)
                 answers[:, -1] = np.bincount(owners, batch.called, self._count)
-                self._latest = self._tell(pending, answers)
+                with precision.scope(self._dtype):
+                    self._latest = self._exchange(self._rules, pending, answers)
             except KeyboardInterrupt:
                 if self._latest[0] is pending:
                     self._keep_unfinished(batch)
@@ -164,7 +158,7 @@ class HostDriver:
         return np.zeros(0)  # The best point serves, and costs no call while the search runs.
 
     def _pending(self) -> Any:
-        return self._packings[1].unpack({k: np.asarray(v) for k, v in self._latest[0].items()})
+        return self._packings[1].unpack(np.asarray(self._latest[0]))
 
 
 def _strongly_typed(leaf: Any, dtype: np.dtype) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The device's half of a host search: programs that take values and give the next points."""
 
 import functools
-import math
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -10,49 +9,18 @@ import numpy as np
 from jax import Array
 
 from jaxga._kernels import random
-from jaxga._kernels.platforms import only_forms
 from jaxga._kernels.xla import when
 from jaxga._loop import Job, Trial
 from jaxga._minimize.compiled import programs
 from jaxga._minimize.driver import reconsidered
 from jaxga._objective import Scores, noise_keys
 from jaxga._result import Status
-from jaxga._runtime import compiling
 from jaxga.algorithms.base import StepKeys, absorb, next_genes
 from jaxga.algorithms.portfolio import hints
 from jaxga.spaces import Extended
 
 # Whether f takes no key, one for each point, or one for a whole batch.
 Noise = Literal["each", "shared"] | None
-
-
-class Packing(NamedTuple):
-    """Lays a pytree's leaves end to end, in one vector a dtype.
-
-    A dispatch costs microseconds for every array that goes in or out, and a state has dozens.
-    """
-
-    structure: Any
-    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
-
-    @classmethod
-    def of(cls, tree: Any) -> "Packing":
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple((leaf.shape, np.dtype(leaf.dtype)) for leaf in leaves))
-
-    def pack(self, tree: Any, xp: Any) -> dict[str, Any]:
-        groups: dict[str, list[Any]] = {}
-        for leaf, (_, dtype) in zip(jax.tree.leaves(tree), self.leaves, strict=True):
-            groups.setdefault(dtype.name, []).append(xp.asarray(leaf, dtype).ravel())
-        return {name: xp.concatenate(group) for name, group in groups.items()}
-
-    def unpack(self, vectors: dict[str, Any]) -> Any:
-        leaves, starts = [], dict.fromkeys(vectors, 0)
-        for shape, dtype in self.leaves:
-            start = starts[dtype.name]
-            starts[dtype.name] = end = start + math.prod(shape)
-            leaves.append(vectors[dtype.name][start:end].reshape(shape))
-        return self.structure.unflatten(leaves)
 
 
 class Pending(NamedTuple):
@@ -87,8 +55,10 @@ def opening(rules: Rules, words: Array, noise: Noise) -> Any:
     This is apart from `exchange`, whose compile is wasted if the first calls show f to be JAX code.
     """
 
+    job = rules.job.replace(algo=hints.descent_only(rules.job.algo))
+
     def begin(words: Array) -> Any:
-        return _first_questions(rules, noise, _ask(rules.job, rules.job.begin(words)))
+        return _first_questions(rules, noise, _ask(job, job.begin(words)))
 
     return programs.over_trials(begin, words)
 
@@ -99,34 +69,17 @@ def reopening(rules: Rules, trials: Trial, noise: Noise) -> Any:
     return programs.over_trials(again, reconsidered(rules.job, trials))
 
 
-@functools.lru_cache(maxsize=compiling.MOST_PROGRAMS)
-def exchange_for(packings: tuple[Packing, Packing], noise: Noise, platform: str) -> Any:
-    """Returns `exchange` with no static arguments, which JAX would compare in every step."""
-    return functools.partial(exchange, packings, noise, platform)
-
-
-def exchange(
-    packings: tuple[Packing, Packing],
-    noise: Noise,
-    platform: str,
-    rules: Any,
-    pending: Any,
-    answers: Array,
-) -> Any:
-    """Takes the answers of stacked trials. Rules and trials come packed, and trials leave so.
+def exchange(rules: Rules, noise: Noise, pending: Pending, answers: Array, in_turn: bool) -> Any:
+    """Takes the answers of stacked trials.
 
     An answer is a batch's fitness, then any constraint margins, and then its number of calls.
     Returns the trials, their points with a 1 after each at which f is wanted, and their keys.
     """
-    rules, pending = packings[0].unpack(rules), packings[1].unpack(pending)
-    each, on_cpu = functools.partial(_exchange, rules, noise), platform == "cpu"
-    in_turn = rules.job.algo.trials_diverge and on_cpu
-    with only_forms("cpu" if on_cpu else "accelerator"):
-        pending, questions, keys = programs.over_trials(each, pending, answers, in_turn=in_turn)
-    return packings[1].pack(pending, jnp), questions, keys
+    each = functools.partial(_exchange, rules, noise, len(answers) == 1)
+    return programs.over_trials(each, pending, answers, in_turn=in_turn)
 
 
-def _exchange(rules: Rules, noise: Noise, pending: Pending, answers: Array) -> Any:
+def _exchange(rules: Rules, noise: Noise, alone: bool, pending: Pending, answers: Array) -> Any:
     job, (trial, queue, calls) = rules.job, pending
     algo, size = job.algo, job.algo.batch_size
     fitness, margins = answers[:size], answers[size:-1].reshape(size, hints.margins_wanted(algo))
@@ -146,7 +99,8 @@ def _exchange(rules: Rules, noise: Noise, pending: Pending, answers: Array) -> A
         state = absorb(algo, key, state, state.asked, scores._replace(calls=calls))
         return _ask(job, job.after(trial, state))
 
-    trial = when(whole, tell_and_ask, trial)
+    # A single trial gets answers only while it is running, which saves a copy of its state.
+    trial = tell_and_ask(trial) if alone and queue is None else when(whole, tell_and_ask, trial)
     if queue is not None:
         queue = when(whole, lambda _: _queue(job, trial), queue)
     return _questions(rules, noise, Pending(trial, queue, jnp.where(whole, 0, calls)))

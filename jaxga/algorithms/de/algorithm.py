@@ -17,13 +17,16 @@ from jaxga.algorithms.de import adaptive, blocks
 from jaxga.spaces import Space
 
 _MEMBERS_A_VARIABLE = 18
-_MOST_MEMBERS = 400
-# The first run shrinks its population over this many evaluations for each member that it starts
-# with. Each later run takes twice as long as the one before, up to a limit.
-_EVALS_A_MEMBER = 130
+_MOST_MEMBERS = 100
+# Each run shrinks its population over twice as many evaluations as the one before, up to a limit.
 _MOST_DOUBLINGS = 6
 # A run ends after this many generations in a row in which no rival was better than its member.
 _PATIENCE = 100
+
+
+def first_run_evals(dim: int) -> float:
+    """The evaluations over which the first run shrinks its population."""
+    return dim * min(max(400 * dim**0.5, 1200), 1800)
 
 
 class Tally(NamedTuple):
@@ -71,15 +74,15 @@ class DE(Algorithm, static=("population_size", "batch", "strategy")):
     population shrinks as the run goes on (Tanabe and Fukunaga, 2014). A gene that would cross a
     wall stops half way to it, whatever the space's repair rule.
 
-    It does not know the budget. The first run shrinks over 130 evaluations a member, and a run
-    that has converged is followed by one that takes twice as long. A point costs O(n) time.
+    It does not know the budget. The first run shrinks over 1,200 to 1,800 evaluations a variable,
+    and a converged run is followed by one that takes twice as long. A point costs O(n) time.
 
     Args:
         space: Where to search.
         population_size: The members that a run starts with, at least 4. The default is 18 a
-            variable, and at most 400; under "blocks" it is 20.
+            variable, and at most 100; under "blocks" it is 20.
         batch_size: The members that meet a rival in each step, and the size that the population
-            shrinks to. The default is a twelfth of the population, and at least 12.
+            shrinks to. The default is a fifth of the population, and at least 12.
         strategy: "blocks" makes rivals that differ in a few neighbouring variables
             (DE/rand/1/exp), in a population of constant size that follows the space's repair
             rule. It is several times faster where the variables interact little.
@@ -111,7 +114,7 @@ class DE(Algorithm, static=("population_size", "batch", "strategy")):
             population_size = max(usual, least)
         self.population_size = size = _checks.count("population_size", population_size, 4)
         if batch_size is None:
-            batch_size = min(size, max(12, size // 12))
+            batch_size = min(size, max(12, size // 5))
         self.batch = _checks.count("batch_size", batch_size, 1, size)
 
     @property
@@ -237,7 +240,7 @@ class DE(Algorithm, static=("population_size", "batch", "strategy")):
     ) -> tuple[tuple[Array, Array], Array]:
         """Gives up the last row when that is due. Its member replaces the worst of this batch."""
         tally, least = search.tally, max(self.batch, 4)
-        steps = _EVALS_A_MEMBER * self.population_size / self.batch
+        steps = first_run_evals(self.space.dim) / self.batch
         progress = tally.steps.astype(np.float32) / (steps * (1 << tally.runs).astype(np.float32))
         wanted = least + (self.population_size - least) * jnp.maximum(1 - progress, 0)
         last = tally.size - 1

@@ -32,15 +32,17 @@ class Walk(NamedTuple):
     failures: Any  # Lines in a row that gave no real gain.
     value: Any  # At the point.
     origin_value: Any  # Where the line began.
+    gain: Any  # Of the last line that gave a real one.
     unit: Any  # Of f: its steepest slope at the start. 0 until that is known.
     rate: Any  # How fast f falls along the line, in that unit.
     length: Any  # Of the next trial, as a multiple of the quasi-Newton step.
+    aim: Any  # The length at which the last trial's parabola was lowest; 0 before any trial.
     taken: Any  # The length of the best trial; 0 if there is no step to learn from.
 
     @classmethod
     def blank(cls, dtype: Any) -> "Walk":
         count, zero, nothing = np.int32(0), dtype.type(0), dtype.type(np.inf)
-        return cls(START, count, count, nothing, nothing, zero, zero, zero, zero)
+        return cls(START, count, count, nothing, nothing, *[zero] * 6)
 
 
 class DescentState(Frozen):

@@ -33,6 +33,7 @@ _WIDEST_CAREFUL = 0.01
 _MOST_TRIALS = 10
 # A trial is accepted at once if the parabola's lowest point is within this factor of it.
 _CLOSE_ENOUGH = 1.5
+# The next trial is within these factors of the last, unless two parabolas agree on the minimum.
 _SHRINK, _EXTEND = 0.1, 4.0
 
 
@@ -144,7 +145,10 @@ class BoxedDescent(Descent):
         close = (ratio < _CLOSE_ENOUGH) & (ratio > 1 / _CLOSE_ENOUGH)
         close |= (walk.cursor > 0) & (ratio < 2)
         found = (taken > 0) & (whole | ~better | close | has_gradient)
-        factor = jnp.where(whole, self._multiples.min() / 4, jnp.clip(ratio, _SHRINK, _EXTEND))
+        aim = walk.length * ratio
+        confirmed = (aim < 2 * walk.aim) & (walk.aim < 2 * aim)
+        factor = jnp.where(confirmed, ratio, jnp.clip(ratio, _SHRINK, _EXTEND))
+        factor = jnp.where(whole, self._multiples.min() / 4, factor)
         trials = walk.cursor + jnp.where(whole, _MOST_TRIALS // 2, 1)
         futile = walk.rate * walk.length * walk.unit <= value_resolution(value)
         line_ends = on_line & (found | futile | (trials >= _MOST_TRIALS))
@@ -163,8 +167,10 @@ class BoxedDescent(Descent):
             cursor=jnp.where(begins | line_ends, 0, jnp.where(on_line, trials, cursor)),
             failures=failures,
             value=value,
+            gain=jnp.where(line_ends & ~failed, walk.origin_value - value, walk.gain),
             unit=jnp.where(blank, 0, walk.unit),
             length=jnp.where(on_line & ~line_ends, walk.length * factor, walk.length),
+            aim=jnp.where(on_line, aim, 0),
             taken=jnp.where(failed | blank | hit.any(), 0, taken),
         )
         arrived = (begins | line_ends) & better & ~failed

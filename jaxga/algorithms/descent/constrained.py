@@ -200,6 +200,7 @@ class ConstrainedDescent(Descent, static=("margins",)):
             cursor=jnp.where(ends, 0, walk.cursor + 1),
             failures=failures,
             value=jnp.where(accepted, value, walk.value),
+            gain=jnp.where(accepted & gained & was_feasible, walk.value - value, walk.gain),
             length=jnp.where(bends, walk.length, walk.length * jnp.clip(ratio, 0.1, 0.5)),
             taken=jnp.where(accepted & seeks_f, walk.length, 0),
         )

@@ -20,7 +20,7 @@ from jaxga.algorithms.portfolio.control import Control, Window
 from jaxga.algorithms.portfolio.gradients import gradient_or_nan
 from jaxga.algorithms.portfolio.lineup import Hints, Lineup
 from jaxga.algorithms.portfolio.progress import Lows
-from jaxga.algorithms.portfolio.schedule import BLOCKS, DESCENT, ENSEMBLE
+from jaxga.algorithms.portfolio.schedule import BLOCKS, DESCENT
 from jaxga.algorithms.portfolio.searchers import Scored
 from jaxga.algorithms.portfolio.state import PortfolioState
 from jaxga.spaces import Space
@@ -30,11 +30,11 @@ class Portfolio(Algorithm, static=("batch", "hints")):
     """Shares the evaluations among several kinds of search, and restarts each as it ends.
 
     This is what `minimize` runs by default. A quasi-Newton descent goes first. It then takes turns
-    with wide and local runs of `ES`, both strategies of `DE`, and `JGG`. A kind that finds better
+    with wide and local runs of `ES`, and with both strategies of `DE`. A kind that finds better
     points gets more evaluations. Nothing depends on the budget or on the units of x or f.
 
     Up to 200 variables, an evaluation costs O(n²) time and the state O(n²) memory. Beyond that
-    both are O(n): `ES` is diagonal, the descent keeps only its last steps, and `JGG` is left out.
+    both are O(n): `ES` is diagonal, and the descent keeps only its last steps.
 
     Args:
         space: Where to search.
@@ -67,17 +67,13 @@ class Portfolio(Algorithm, static=("batch", "hints")):
     def settled(state: State) -> Array:
         """Says whether more evaluations are unlikely to find a better point.
 
-        That is so once five independent runs, of at least two kinds, have converged to the best
-        value; descents do not count. If most runs ended elsewhere, the wide, the local and the
-        `JGG` runs must also each have had a turn. It is evidence, not proof. On a noisy or very
-        rugged function it may never be true, so set a budget too.
+        That is so if the first 16 descents, from different starts, all end at the best point.
+        Otherwise five independent runs, of at least two other kinds, must converge to the best
+        value. If most runs ended elsewhere, two wide runs and a local one must also have ended.
+        It is evidence, not proof. On a noisy or very rugged function it may never be true, so set
+        a budget too.
         """
-        control = state.search.control
-        runs, agreement = control.schedule.runs[..., :DESCENT], control.agreement
-        majority = 2 * agreement.votes.sum(axis=-1) > runs.sum(axis=-1)
-        main_kinds = ENSEMBLE if state.search.ensemble is None else BLOCKS
-        tried = jnp.all(runs[..., :main_kinds] > 0, axis=-1)
-        return (majority | tried) & agreement.confirms(state.best_fitness)
+        return state.search.control.settled(state.best_fitness)
 
     def start(self, key: Array) -> PortfolioState:
         return self._first_state(key, given=0)
@@ -137,7 +133,7 @@ class Portfolio(Algorithm, static=("batch", "hints")):
             row = Lineup.of(self).descent.leading_row(search.descent, fitness)
             return gradient_or_nan(f, search.best_genes)(take_rows(genes, row))
 
-        if self.hints == Hints():
+        if not self.hints.margins and not self.hints.gradients:
             return search
         count, descends = self.hints.margins, search.control.schedule.active == DESCENT
         unused = jnp.zeros((self.batch, count) if count else self.space.dim, self.space.dtype)
@@ -152,7 +148,6 @@ class Portfolio(Algorithm, static=("batch", "hints")):
             fitness=jnp.full(self.batch, jnp.inf, dtype),
             gaussian=gaussian.begin(space, jnp.asarray(space.lower), zeros, diagonal),
             draw=gaussian.blank_draw(space, self.batch, diagonal),
-            ensemble=None if lineup.ensemble is None else lineup.ensemble.start(key),
             adaptive=lineup.adaptive.start(key),
             descent=lineup.descent.start(given),
             best_genes=jnp.asarray(space.lower),

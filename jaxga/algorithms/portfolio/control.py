@@ -10,7 +10,16 @@ from jaxga._kernels.packing import choose
 from jaxga._kernels.xla import take_rows
 from jaxga.algorithms.convergence import value_resolution
 from jaxga.algorithms.portfolio.progress import Agreement, Lows, Outcome, Run
-from jaxga.algorithms.portfolio.schedule import BLOCKS, DESCENT, KINDS, Schedule, Sizes
+from jaxga.algorithms.portfolio.schedule import (
+    BLOCKS,
+    DESCENT,
+    KINDS,
+    LOCAL,
+    UNANIMOUS_RUNS,
+    WIDE,
+    Schedule,
+    Sizes,
+)
 
 # A main run ends after this many windows without progress, or once the best value is this many of
 # its spreads away. Hasty runs are many and cheap; the others may be crawling along a valley.
@@ -44,6 +53,7 @@ class Control(NamedTuple):
     schedule: Schedule
     run: Run  # The main one.
     agreement: Agreement
+    descents: Agreement  # Kept apart: they are so quick that a few of them prove little.
     latest: Any  # For each kind, its run's best value after its last window.
     opens: Any  # For each kind, whether its next window opens a run.
     best: Any  # The best value of all when this window began.
@@ -53,12 +63,22 @@ class Control(NamedTuple):
         nothing, latest = dtype.type(np.inf), np.full(KINDS, np.inf, dtype)
         schedule, agreement = Schedule.begin(dtype), Agreement.empty(KINDS, dtype)
         opens = np.arange(KINDS) != DESCENT
-        return cls(schedule, Run.begin(nothing), agreement, latest, opens, nothing)
+        descents = Agreement.empty(1, dtype)
+        return cls(schedule, Run.begin(nothing), agreement, descents, latest, opens, nothing)
 
     @property
     def first_step(self) -> Array:
         """The number of the next window's first step."""
         return jnp.where(take_rows(self.opens, self.schedule.active), OPENING, 0)
+
+    def settled(self, best: Array) -> Array:
+        """Is `Portfolio.settled`, for one search or a stack of them."""
+        runs, votes = self.schedule.runs[..., :DESCENT], self.agreement.votes
+        majority = 2 * votes.sum(axis=-1) > runs.sum(axis=-1)
+        tried = (runs[..., WIDE] > 1) & (runs[..., LOCAL] > 0)
+        one_basin = self.schedule.unanimous & (self.descents.votes[..., 0] >= UNANIMOUS_RUNS)
+        one_basin &= self.descents.holds(best)
+        return one_basin | ((majority | tried) & self.agreement.confirms(best))
 
     def after(self, window: Window, outcome: Outcome, sizes: Sizes) -> "Control":
         """Judges a window, given the active searcher's own account of its run.
@@ -82,17 +102,22 @@ class Control(NamedTuple):
         gain, gap = take_rows(self.latest, schedule.active) - outcome.value, outcome.value - best
         lags = (schedule.active == DESCENT) & (gain > 0) & (_TURNS_TO_GIVE_UP * gain < gap)
         ended = outcome.converged | jnp.where(on_main, stalled | run.hopeless(spread, reach), lags)
-        gaining = (_TURNS_TO_GAIN * gain > gap) & ~ended
+        gaining = jnp.where(on_main, run.closing_in, _TURNS_TO_GAIN * gain > gap) & ~ended
         improved = best + value_resolution(best) < self.best
-        # Descents are too quick for their agreement to show that the box has been searched.
-        vote = mask & ~schedule.revisits
-        heard = outcome._replace(converged=outcome.converged & (schedule.active != DESCENT))
+        descends = schedule.active == DESCENT
+        heard = outcome._replace(converged=outcome.converged & ~descends)
+        landed = outcome._replace(converged=outcome.converged & descends & schedule.unanimous)
+        descents = self.descents.after(landed, ~schedule.polishing[None])
+        agreed = descents.votes[0] > self.descents.votes[0]
+        dissent = descends & ended & ~agreed & ~schedule.polishing
+        schedule = schedule._replace(unanimous=schedule.unanimous & ~dissent)
         main_kinds = lax.iota(np.int32, KINDS) < BLOCKS
         opens = jnp.where(jnp.where(on_main, main_kinds, mask), ended, self.opens)
         return Control(
             schedule=schedule.after(window.cost, ended, improved, gaining, sizes),
             run=choose(opens[0], Run.begin(best), choose(on_main, run, self.run)),
-            agreement=self.agreement.after(heard, vote),
+            agreement=self.agreement.after(heard, mask & ~schedule.revisits),
+            descents=descents,
             latest=jnp.where(mask, jnp.where(ended, jnp.inf, outcome.value), self.latest),
             opens=opens,
             best=best,

@@ -1,6 +1,6 @@
 """What `minimize` and a portfolio's descent can tell each other, beyond points and values.
 
-Every function takes any algorithm, and does nothing for one that has no descent.
+These functions do nothing to an algorithm that has no descent.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.descent import can_follow
 from jaxga.algorithms.portfolio.algorithm import Portfolio
 from jaxga.algorithms.portfolio.lineup import Hints, Lineup
+from jaxga.algorithms.portfolio.schedule import DESCENT
 from jaxga.spaces import Extended
 
 
@@ -23,7 +24,7 @@ def with_hints(algo: Algorithm, count_margins: Callable[[], int], compiled: bool
     *Margins* are the constraints' values, as numbers that are at most 0 at a feasible point. They
     come from `f.margins(x)` if f is `compiled`, and otherwise through `with_margins`.
     """
-    if not _descends(algo):
+    if not _takes_hints(algo):
         return algo
     count = count_margins()
     margins = count if can_follow(algo.space.dim, count) else 0
@@ -42,11 +43,24 @@ def with_margins(algo: Algorithm, search: Any, margins: Array) -> Any:
 
 def rows_needed(algo: Algorithm, search: Any) -> Array:
     """Returns how many first rows of the proposed batch matter. The others may be told +inf."""
-    if _descends(algo):
+    if _takes_hints(algo):
         return Lineup.of(algo).rows_needed(search)
     return jnp.asarray(algo.batch_size, np.int32)
 
 
-def _descends(algo: Algorithm) -> bool:
+def descent_only(algo: Algorithm) -> Algorithm:
+    """Returns an algorithm that compiles sooner, and is the same for as long as it `descends`."""
+    if not isinstance(algo, Portfolio):
+        return algo
+    return algo.replace(hints=algo.hints._replace(descent_only=True))
+
+
+def descends(search: Any) -> Array:
+    """Says whether a portfolio has only descended, and does so next. Every search begins so."""
+    schedule = search.control.schedule
+    return (schedule.active == DESCENT) & jnp.all(schedule.spent[..., :DESCENT] == 0, axis=-1)
+
+
+def _takes_hints(algo: Algorithm) -> bool:
     # On `Extended` a fitness may be a blend, which has no one gradient or margin.
     return isinstance(algo, Portfolio) and not isinstance(algo.space, Extended)

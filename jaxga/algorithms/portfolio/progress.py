@@ -16,6 +16,8 @@ _AGREEING_RUNS = 5
 _AGREEING_KINDS = 2
 # A converged run's value is trusted to within this many times its last change.
 _DOUBT = 10
+# A run is closing in while its spread is below this share of a fading mean of its earlier ones.
+_CLOSING_IN, _FADING = 0.9, 0.25
 
 
 class Lows(NamedTuple):
@@ -47,11 +49,12 @@ class Run(NamedTuple):
     last: Lows
     stalls: Any  # Windows in a row without progress.
     to_beat: Array  # The best value when the run began.
+    usual_spread: Any  # +inf before the first window.
 
     @classmethod
     def begin(cls, to_beat: Any) -> "Run":
         empty = Lows.empty(to_beat.dtype)
-        return cls(empty, empty, np.int32(0), to_beat)
+        return cls(empty, empty, np.int32(0), to_beat, empty.best)
 
     def spread(self, window: Lows) -> Array:
         """How far values have ranged, from the previous window to this one."""
@@ -60,7 +63,14 @@ class Run(NamedTuple):
     def after(self, window: Lows) -> "Run":
         progress = (window.best < self.seen.best) | (window.level < self.seen.level)
         stalls = jnp.where(progress, 0, self.stalls + 1)
-        return Run(self.seen.merge(window), window, stalls, self.to_beat)
+        own, usual = window.level - window.best, self.usual_spread
+        usual = jnp.where(usual < jnp.inf, usual + _FADING * (own - usual), 2 * own)
+        return Run(self.seen.merge(window), window, stalls, self.to_beat, usual)
+
+    @property
+    def closing_in(self) -> Array:
+        """Whether the values draw together so steadily that the run will soon end by itself."""
+        return self.last.level - self.last.best < _CLOSING_IN * self.usual_spread
 
     def hopeless(self, spread: Array, reach: Array) -> Array:
         """Says whether the value to beat is more than `reach` spreads away."""
@@ -96,4 +106,8 @@ class Agreement(NamedTuple):
         """Says whether enough runs, of different kinds, have converged to `best`."""
         runs, kinds = self.votes.sum(axis=-1), (self.votes > 0).sum(axis=-1)
         enough = (runs >= _AGREEING_RUNS) & (kinds >= _AGREEING_KINDS)
-        return enough & (best >= self.value - self.tolerance)
+        return enough & self.holds(best)
+
+    def holds(self, best: Array) -> Array:
+        """Says whether the agreed value is still the best."""
+        return best >= self.value - self.tolerance

@@ -1,7 +1,7 @@
 """Which kind of search goes next, and with what settings.
 
-The first three kinds are the *main* ones: one of them at a time has a run in progress. The other
-three each keep a run of their own, and interrupt the main run whenever they are owed a turn.
+The first two kinds are the *main* ones: they share one `ES`, so only one has a run in progress. The
+other three each keep a run of their own, and interrupt the main run when they are owed a turn.
 """
 
 from typing import Any, NamedTuple
@@ -10,27 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga.algorithms.de.algorithm import first_run_evals
 from jaxga.algorithms.es.rates import MOST_DOUBLINGS
 
-KINDS = 6
-WIDE, LOCAL, ENSEMBLE, BLOCKS, ADAPTIVE, DESCENT = (np.int32(kind) for kind in range(KINDS))
+KINDS = 5
+WIDE, LOCAL, BLOCKS, ADAPTIVE, DESCENT = (np.int32(kind) for kind in range(KINDS))
 
 # The main kinds' shares of their evaluations. The *leader*, which is the kind that last found a
 # clearly better point, has its share multiplied.
-_SHARES = (1.0, 1.5, 0.7)
+_SHARES = (1.3, 1.0)
 _LEADER_BONUS = 3
-# ENSEMBLE's first run is long, so it waits as if it had already had these steps for each variable.
-_ENSEMBLE_DELAY = 50
 # The evaluations of BLOCKS, ADAPTIVE and DESCENT for each one of the main kinds: usually, as the
 # leader, and while *gaining*, that is, on course for a better point than the best.
-_USUAL = (0.18, 0.5, 0.4)
-_LEADING = (0.54, 2.0, 0.8)
-_GAINING = (5.7, 2.0, 8.0)
+_USUAL = (0.1, 0.15, 0.45)
+_LEADING = (0.5, 0.6, 0.8)
+_GAINING = (5.7, 0.8, 8.0)
+# ADAPTIVE shows its worth only at the end of a run. So its weight rises to this over the first so
+# many evaluations a variable, until its first run has ended or has overrun its length by so much.
+_TRIAL_WEIGHT, _RISING_EVALS, _TRIAL_LENGTHS = 3.0, 2500, 1.2
 # DESCENT goes first, with a credit of so many evaluations a variable for its first few runs.
 _CREDIT, _CREDITED_RUNS = 250, 2
+# While all its runs end at one point, each renews the credit, until so many settle the search.
+UNANIMOUS_RUNS = 16
 # Its share halves after so many runs in a row that found nothing better, and also once it has had
 # so many evaluations a variable: it may be creeping along a kink.
-_FRUITLESS_RUNS = 8
+_FRUITLESS_RUNS = 12
 _TIRING_EVALS = 3000
 
 # The first deviations of ES runs, in box widths.
@@ -45,7 +49,6 @@ class Sizes(NamedTuple):
 
     dim: int
     batch: int
-    large: bool  # Whether there are too many variables for ENSEMBLE and for a full covariance.
     slow_slopes: bool  # Whether a slope takes so many evaluations that DESCENT should not hurry.
 
     @property
@@ -61,19 +64,21 @@ class Schedule(NamedTuple):
 
     spent: Any  # Each kind's evaluations, in batches.
     runs: Any  # Each kind's finished runs.
-    gaining: Any  # For each kind, whether its last turn promised a new best point.
+    gaining: Any  # For each kind, whether its last turn promised a new best point, or an end.
     main: Any  # The main kind whose run is in progress.
     active: Any  # The kind that takes the next step.
     leader: Any
     fruitless: Any  # DESCENT's runs since it last found a better point by itself.
     unpolished: Any  # Whether no descent has yet started from the best point.
     polishing: Any  # Whether the present descent did, or the next will.
+    unanimous: Any  # Whether all descents so far have ended at one point.
 
     @classmethod
     def begin(cls, dtype: np.dtype) -> "Schedule":
         spent, runs, gaining = (np.zeros(KINDS, each) for each in (dtype, np.int32, bool))
         nobody = np.int32(KINDS)
-        return cls(spent, runs, gaining, WIDE, DESCENT, nobody, np.int32(0), np.False_, np.False_)
+        flags = {"unpolished": np.False_, "polishing": np.False_, "unanimous": np.True_}
+        return cls(spent, runs, gaining, WIDE, DESCENT, nobody, fruitless=np.int32(0), **flags)
 
     @property
     def active_mask(self) -> Array:
@@ -93,7 +98,21 @@ class Schedule(NamedTuple):
     @property
     def hops(self) -> Array:
         """Whether this descent starts from the best point with a few variables drawn anew."""
-        return ~self.polishing & (self.runs[DESCENT] >= 2) & (self.runs[DESCENT] % 3 != 1)
+        runs = self.runs[DESCENT]
+        return ~self.polishing & ~self._polling & (runs >= 2) & (runs % 3 != 1)
+
+    @property
+    def checks(self) -> Array:
+        """Whether this descent starts just beside the point on which the others agree.
+
+        Descents from afar may meet in a corner, and from there all stall at the same kink.
+        """
+        return ~self.polishing & self._polling & (self.runs[DESCENT] & 7 == 2)
+
+    @property
+    def _polling(self) -> Array:
+        """Whether more descents from independent starts may yet settle the search."""
+        return self.unanimous & (self.runs[DESCENT] <= UNANIMOUS_RUNS)
 
     @property
     def doublings(self) -> Array:
@@ -121,10 +140,14 @@ class Schedule(NamedTuple):
         own_find = improved & ~(descends & self.polishing)
         unpolished = jnp.where(improved, ~descends, self.unpolished)
         polishes = unpolished & ~self.polishing
+        # Once the first WIDE run has ended, BLOCKS has its chance at once.
+        first_end = (self.active == WIDE) & ended & (self.spent[BLOCKS] == 0)
         booked = self._replace(
             spent=self.spent + jnp.where(mask, cost, 0),
             runs=self.runs + (mask & ended).astype(np.int32),
-            gaining=jnp.where(mask, gaining, self.gaining & ~improved),
+            gaining=jnp.where(
+                mask, gaining, self.gaining | (first_end & (np.arange(KINDS) == BLOCKS))
+            ),
             leader=jnp.where(own_find & (self.runs[WIDE] > 0), self.active, self.leader),
             fruitless=jnp.where(
                 descends & own_find, 0, self.fruitless + (descends & ended).astype(np.int32)
@@ -133,19 +156,23 @@ class Schedule(NamedTuple):
             polishing=jnp.where(descends & ended, polishes, self.polishing),
         )
         on_main = self.active < BLOCKS
-        main = jnp.where(ended & on_main, booked._neediest_main(sizes), self.main)
-        # A main run in full flow is interrupted only for a whole turn's debt.
-        turns = np.array(sizes.turns, cost.dtype)
-        owed = booked._debts(sizes) - jnp.where(on_main & ~ended, turns, 0)
+        main = jnp.where(ended & on_main, booked._neediest_main(), self.main)
+        # A main run is interrupted only for a whole turn's debt, and never while it closes in.
+        turns, flowing = np.array(sizes.turns, cost.dtype), on_main & ~ended
+        owed = booked._debts(sizes) - jnp.where(flowing, turns, 0)
+        # The first one goes before either DE, as it is quicker where there is only one basin.
+        waits = (booked.spent[WIDE] == 0) & (np.arange(BLOCKS, KINDS) != DESCENT)
+        owed = jnp.where(waits | (flowing & gaining), 0, owed)
         creditor = BLOCKS + lax.argmax(owed, 0, np.int32)
         return booked._replace(main=main, active=jnp.where(owed.max() > 0, creditor, main))
 
-    def _neediest_main(self, sizes: Sizes) -> Array:
-        dtype = self.spent.dtype
-        bonus = jnp.where(lax.iota(np.int32, 3) == self.leader, _LEADER_BONUS, 1).astype(dtype)
-        delay = np.array([0, 0, np.inf if sizes.large else _ENSEMBLE_DELAY * sizes.dim], dtype)
-        load = (self.spent[:BLOCKS] + delay) / (np.array(_SHARES, dtype) * bonus)
-        return lax.argmin(load, 0, np.int32)
+    def _neediest_main(self) -> Array:
+        wide, local = (
+            self.spent[kind]
+            / jnp.where(self.leader == kind, _LEADER_BONUS * share, share).astype(self.spent.dtype)
+            for kind, share in zip((WIDE, LOCAL), _SHARES, strict=True)
+        )
+        return jnp.where(wide <= local, WIDE, LOCAL)
 
     def _debts(self, sizes: Sizes) -> Array:
         """Returns the batches that BLOCKS, ADAPTIVE and DESCENT are short of their shares."""
@@ -157,10 +184,18 @@ class Schedule(NamedTuple):
             kinds == DESCENT, 1 + self.fruitless.astype(dtype) / _FRUITLESS_RUNS, 1
         )
         weights = jnp.where(self.gaining[BLOCKS:], gaining, weights)
+        trial = _TRIAL_LENGTHS * first_run_evals(sizes.dim) / sizes.batch
+        on_trial = (kinds == ADAPTIVE) & (self.runs[ADAPTIVE] == 0) & (self.spent[ADAPTIVE] < trial)
+        rising = (
+            _TRIAL_WEIGHT * jnp.minimum(self.spent.sum() / (_RISING_EVALS * a_variable), 1) ** 2
+        )
+        weights = jnp.maximum(weights, jnp.where(on_trial, rising, 0))
         tiring = self.spent[DESCENT] / (_TIRING_EVALS * a_variable)
         weights /= jnp.where(kinds == DESCENT, 1 + tiring**2, 1)
-        credited = (kinds == DESCENT) & (self.runs[DESCENT] < _CREDITED_RUNS)
-        credit = jnp.where(credited, 0 if sizes.slow_slopes else _CREDIT * a_variable, 0)
+        runs = self.runs[DESCENT]
+        credits = jnp.where(self._polling, 1 + runs, (runs < _CREDITED_RUNS).astype(np.int32))
+        credit = jnp.where(kinds == DESCENT, credits, 0).astype(dtype)
+        credit *= 0 if sizes.slow_slopes else _CREDIT * a_variable
         shares = weights / (1 + weights.sum())
-        total = jnp.maximum(self.spent.sum() - credit.sum().astype(dtype), 0)
-        return shares * total + credit.astype(dtype) - self.spent[BLOCKS:]
+        total = jnp.maximum(self.spent.sum() - credit.sum(), 0)
+        return shares * total + credit - self.spent[BLOCKS:]

@@ -7,24 +7,22 @@ changes only its own fields of the state.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxga._kernels.packing import choose
-from jaxga._kernels.xla import put_rows, take_rows, when_cheap
 from jaxga.algorithms.de import DE, DESearch
 from jaxga.algorithms.descent import Descent
 from jaxga.algorithms.descent.base import DONE
 from jaxga.algorithms.es import ES, gaussian
-from jaxga.algorithms.jgg import JGG
 from jaxga.algorithms.portfolio.control import OPENING
 from jaxga.algorithms.portfolio.progress import Outcome
-from jaxga.algorithms.portfolio.state import Ensemble, PortfolioState
-from jaxga.spaces import Space
+from jaxga.algorithms.portfolio.state import PortfolioState
 from jaxga.spaces._base import reciprocal
 
 # A hop draws about this many of the best point's variables anew.
 _HOPPING_VARIABLES = 2
+# A check starts this share of the way from the best point to a random one.
+_CHECKING_DISTANCE = 0.01
 
 
 class Scored(NamedTuple):
@@ -38,11 +36,6 @@ class Scored(NamedTuple):
 
 def _opening(state: PortfolioState) -> Array:
     return state.window.step == OPENING
-
-
-def _only_converged(converged: Array, state: PortfolioState) -> Outcome:
-    unread = jnp.zeros((), state.fitness.dtype)
-    return Outcome(converged, unread, unread)
 
 
 class GaussianSearcher(NamedTuple):
@@ -66,79 +59,13 @@ class GaussianSearcher(NamedTuple):
         return state.replace(gaussian=choose(_opening(state), first, later))
 
     def outcome(self, state: PortfolioState) -> Outcome:
-        return _only_converged(gaussian.collapsed(self.es.space, state.gaussian), state)
+        unread = jnp.zeros((), state.fitness.dtype)  # The windows tell these.
+        return Outcome(gaussian.collapsed(self.es.space, state.gaussian), unread, unread)
 
     def window_length(self, doublings: Array) -> Array:
         """The steps over which a run should show progress, in whole generations."""
         steps = 10 * min(self.es.space.dim, 200) // self.es.batch_size
         return (6 + (steps >> doublings)) << doublings
-
-
-class EnsembleSearcher(NamedTuple):
-    """ENSEMBLE: `JGG`, whose brood spans several batches."""
-
-    jgg: JGG
-    batch: int
-
-    @classmethod
-    def of(cls, space: Space, batch: int) -> "EnsembleSearcher":
-        size = max(10 * space.dim, 30)
-        jgg = JGG(
-            space,
-            population_size=size,
-            max_population_size=max(size, min(4 * size, 2048)),
-            children=batch * max(1, round(4 * space.dim / batch)),
-        )
-        return cls(jgg, batch)
-
-    def start(self, key: Array) -> Ensemble:
-        space, shape = self.jgg.space, (self._parts, self.batch)
-        children = jnp.zeros((*shape, space.dim), space.dtype)
-        return Ensemble(self.jgg.start(key), children, jnp.zeros(shape, space.dtype))
-
-    def propose(
-        self, key: Array, state: PortfolioState, samples: Array
-    ) -> tuple[Array, PortfolioState]:
-        ensemble, part = self._ensemble(state), self._part(state)
-        members = self.jgg.restart(ensemble.members, _opening(state) & ~ensemble.members.filling)
-
-        def breed(_: object) -> tuple[Array, Array | None]:
-            children, noise = self.jgg.offspring(key, members)
-            return children.reshape(ensemble.children.shape), noise
-
-        children, noise = when_cheap(part == 0, breed, (ensemble.children, members.noise))
-        genes = jnp.where(members.filling, samples, take_rows(children, part))
-        ensemble = Ensemble(members.replace(noise=noise), children, ensemble.fitness)
-        return genes, state.replace(ensemble=ensemble)
-
-    def update(self, key: Array, state: PortfolioState, batch: Scored) -> PortfolioState:
-        ensemble, part = self._ensemble(state), self._part(state)
-        children = put_rows(ensemble.children, part, batch.genes)
-        fitness = put_rows(ensemble.fitness, part, batch.fitness)
-        brood = children.reshape(self.jgg.children, -1), fitness.ravel()
-        whole = ~_opening(state) & (part == self._parts - 1)
-        members = when_cheap(whole, lambda old: self.jgg.select(key, old, *brood), ensemble.members)
-        return state.replace(ensemble=Ensemble(members, children, fitness))
-
-    def outcome(self, state: PortfolioState) -> Outcome:
-        return _only_converged(self.jgg.collapsed(self._ensemble(state).members), state)
-
-    def window_length(self, state: PortfolioState, opens: Array) -> Array:
-        """The steps in which the members are replaced about four times over."""
-        members = self._ensemble(state).members
-        size = self.jgg.restart(members, opens & ~members.filling).size
-        return 4 * (1 + lax.div(size, np.int32(self.jgg.space.dim + 1))) * self._parts
-
-    @property
-    def _parts(self) -> int:
-        return self.jgg.children // self.batch
-
-    def _part(self, state: PortfolioState) -> Array:
-        return lax.rem(jnp.maximum(state.window.step, 0), np.int32(self._parts))
-
-    def _ensemble(self, state: PortfolioState) -> Ensemble:
-        assert state.ensemble is not None
-        return state.ensemble
 
 
 def _evolution_outcome(de: DE, search: DESearch) -> Outcome:
@@ -188,7 +115,7 @@ class AdaptiveSearcher(NamedTuple):
 
 
 class DescentSearcher(NamedTuple):
-    """DESCENT: from x0, from a new best point, from a hop off it, or from the best of a batch."""
+    """DESCENT: from x0, from a new best point, from beside it, or from the best of a batch."""
 
     descent: Descent
 
@@ -201,7 +128,8 @@ class DescentSearcher(NamedTuple):
         # One row of samples serves as the dice that pick the variables.
         redrawn = schedule.hops & ((samples[1] - lower) * reciprocal(upper - lower) < chance)
         start = jnp.where(redrawn, samples[0], state.best_genes)
-        resumes = schedule.polishing | schedule.hops
+        start += jnp.where(schedule.checks, _CHECKING_DISTANCE * (samples[0] - start), 0)
+        resumes = schedule.polishing | schedule.hops | schedule.checks
         descent = self.descent.restart(state.descent, _opening(state), resumes, start)
         genes, descent = self.descent.propose(descent, samples)
         return genes, state.replace(descent=descent)
@@ -211,8 +139,30 @@ class DescentSearcher(NamedTuple):
         return state.replace(descent=descent)
 
     def outcome(self, state: PortfolioState) -> Outcome:
-        walk = state.descent.walk
-        return Outcome(walk.phase == DONE, walk.value, jnp.zeros_like(walk.value))
+        space, walk, point = self.descent.space, state.descent.walk, state.descent.point
+        # Equal values elsewhere may be a plateau or a kink, so only the best point has a say.
+        near = float(jnp.finfo(space.dtype).eps) ** 0.45 * space.width
+        at_best = jnp.all(jnp.abs(space.nearest(state.best_genes, point) - point) <= near)
+        return Outcome(walk.phase == DONE, walk.value, jnp.where(at_best, walk.gain, jnp.inf))
 
 
-Searcher = GaussianSearcher | EnsembleSearcher | BlocksSearcher | AdaptiveSearcher | DescentSearcher
+class AbsentSearcher:
+    """Stands for those that are left out, so that the descent is still compiled as a branch.
+
+    Otherwise XLA would fuse it with the code around it, and it would round differently.
+    """
+
+    def propose(
+        self, key: Array, state: PortfolioState, samples: Array
+    ) -> tuple[Array, PortfolioState]:
+        return samples, state
+
+    def update(self, key: Array, state: PortfolioState, batch: Scored) -> PortfolioState:
+        return state
+
+    def outcome(self, state: PortfolioState) -> Outcome:
+        unread = jnp.zeros((), state.fitness.dtype)
+        return Outcome(jnp.bool_(False), unread, unread)
+
+
+Searcher = AbsentSearcher | GaussianSearcher | BlocksSearcher | AdaptiveSearcher | DescentSearcher

@@ -1,7 +1,5 @@
 """The state of a portfolio."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jax import Array
 
@@ -10,16 +8,7 @@ from jaxga._pytree import Frozen
 from jaxga.algorithms.de import DESearch
 from jaxga.algorithms.descent import DescentState
 from jaxga.algorithms.es.gaussian import Draw, Gaussian
-from jaxga.algorithms.jgg import JGGSearch
 from jaxga.algorithms.portfolio.control import Control, Window
-
-
-class Ensemble(NamedTuple):
-    """JGG's state, and its children as (batches, batch, dim): they are asked a batch at a time."""
-
-    members: JGGSearch
-    children: Array
-    fitness: Array
 
 
 class PortfolioState(Frozen, optional=("extra",)):
@@ -29,7 +18,6 @@ class PortfolioState(Frozen, optional=("extra",)):
     fitness: Array
     gaussian: Gaussian
     draw: Draw
-    ensemble: Ensemble | None
     adaptive: DESearch
     descent: DescentState
     extra: Array | None  # Only within a step: the batch's constraint margins, or a gradient.

@@ -1,0 +1,88 @@
+"""The descent by itself: where it ends, how soon, and when it gives up."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import minimize, rosen
+
+from jaxga._runtime.versions import enable_x64
+from jaxga.algorithms.descent import descent_for
+from jaxga.algorithms.descent.base import DONE
+from jaxga.algorithms.descent.quadratic import nearest_allowed
+from jaxga.spaces import Bounded
+
+DIM = 5
+RNG = np.random.default_rng(0)
+STRETCH = np.logspace(0, 3, DIM)[:, None] * np.linalg.qr(RNG.normal(size=(DIM, DIM)))[0]
+START = np.array([2.0, 1.5, -0.5, 2.5, 0.3])
+
+
+@jax.jit
+def propose(descent, state):
+    genes, state = descent.propose(state, jnp.zeros((descent.batch, DIM)))
+    return genes, state, descent.rows_needed(state), state.walk.phase
+
+
+update = jax.jit(lambda descent, *told: descent.update(*told))
+
+
+def descend(f):
+    """Returns the last point, and every point at which f was called."""
+    with enable_x64():
+        descent, calls = descent_for(Bounded([-3.0] * DIM, [3.0] * DIM), 8, 0), []
+        state = descent.restart(descent.start(), jnp.bool_(True), jnp.bool_(True), START)
+        while len(calls) < 3000:
+            genes, state, needed, phase = jax.device_get(propose(descent, state))
+            if phase == DONE:
+                return state.point, np.array(calls)
+            calls.extend(genes[:needed])
+            values = [f(x) if row < needed else np.inf for row, x in enumerate(genes)]
+            state = update(descent, state, genes, np.array(values, float), None)
+    raise AssertionError("the descent never ended")
+
+
+@pytest.mark.parametrize(
+    ("f", "most_calls"),
+    [(lambda x: np.sum((STRETCH @ (x - 1)) ** 2) + 7, 200), (rosen, 600)],
+    ids=["ellipsoid", "rosenbrock"],
+)
+def test_it_converges_on_few_calls(f, most_calls):
+    point, calls = descend(f)
+    np.testing.assert_allclose(point, 1, atol=1e-6)
+    assert len(calls) < most_calls
+
+
+def test_it_slides_along_walls_and_never_leaves_the_box():
+    matrix, centre = STRETCH[:, ::-1] / np.logspace(0, 2, DIM)[:, None], np.array([5, -4, 0, 1, 4])
+
+    def f(x):
+        return np.sum((matrix @ (x - centre)) ** 2)
+
+    point, calls = descend(f)
+    expected = minimize(f, START, bounds=[(-3, 3)] * DIM, tol=1e-14)
+    assert (abs(expected.x) == 3).any()
+    assert f(point) <= expected.fun * (1 + 1e-9)
+    assert (abs(calls) <= 3).all()
+
+
+@pytest.mark.parametrize(
+    "f",
+    [lambda x: 1.0, lambda x: np.floor(x).sum(), lambda x: RNG.normal(), lambda x: np.inf],
+    ids=["flat", "steps", "noise", "infinite"],
+)
+def test_it_gives_up_soon_where_there_is_no_slope(f):
+    assert len(descend(f)[1]) < 25 * DIM
+
+
+def test_the_quadratic_programme_meets_the_conditions_for_an_optimum():
+    solve = jax.jit(nearest_allowed)
+    for _ in range(10):
+        wish, rows, limits = 3 * RNG.normal(size=4), RNG.normal(size=(9, 4)), RNG.uniform(0, 1, 9)
+        with enable_x64():
+            step, multipliers = jax.device_get(solve(wish, rows, limits, np.zeros(9)))
+        slack = limits - rows @ step
+        assert slack.min() > -1e-12
+        assert multipliers.min() >= 0
+        np.testing.assert_allclose(multipliers * slack, 0, atol=1e-11)
+        np.testing.assert_allclose(step + multipliers @ rows, wish, atol=1e-11)

@@ -111,7 +111,9 @@ def test_an_easy_problem_settles_within_the_default_budget():
 
 
 def test_differential_evolution_gets_most_steps_while_it_wins():
-    spent = schedule_of(solve("rastrigin", max_evals=12_000)).spent
+    # By 9,000 calls the descents and the first ES run have ended in poor basins.
+    early, late = (schedule_of(solve("rastrigin", max_evals=n)).spent for n in (9000, 14_000))
+    spent = late - early
     assert spent[BLOCKS] > spent.sum() / 2
 
 

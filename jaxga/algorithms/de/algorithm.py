@@ -17,7 +17,7 @@ from jaxga.algorithms.de import adaptive, blocks
 from jaxga.spaces import Space
 
 _MEMBERS_A_VARIABLE = 18
-_MOST_MEMBERS = 100
+_MOST_MEMBERS = 64
 # Each run shrinks its population over twice as many evaluations as the one before, up to a limit.
 _MOST_DOUBLINGS = 6
 # A run ends after this many generations in a row in which no rival was better than its member.
@@ -26,7 +26,7 @@ _PATIENCE = 100
 
 def first_run_evals(dim: int) -> float:
     """The evaluations over which the first run shrinks its population."""
-    return dim * min(max(400 * dim**0.5, 1200), 1800)
+    return dim * min(max(110 * dim, 1200), 2400)
 
 
 class Tally(NamedTuple):
@@ -74,13 +74,13 @@ class DE(Algorithm, static=("population_size", "batch", "strategy")):
     population shrinks as the run goes on (Tanabe and Fukunaga, 2014). A gene that would cross a
     wall stops half way to it, whatever the space's repair rule.
 
-    It does not know the budget. The first run shrinks over 1,200 to 1,800 evaluations a variable,
+    It does not know the budget. The first run shrinks over 1,200 to 2,400 evaluations a variable,
     and a converged run is followed by one that takes twice as long. A point costs O(n) time.
 
     Args:
         space: Where to search.
         population_size: The members that a run starts with, at least 4. The default is 18 a
-            variable, and at most 100; under "blocks" it is 20.
+            variable, and at most 64; under "blocks" it is 20.
         batch_size: The members that meet a rival in each step, and the size that the population
             shrinks to. The default is a fifth of the population, and at least 12.
         strategy: "blocks" makes rivals that differ in a few neighbouring variables

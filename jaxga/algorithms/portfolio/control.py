@@ -24,7 +24,7 @@ from jaxga.algorithms.portfolio.schedule import (
 # A main run ends after this many windows without progress, or once the best value is this many of
 # its spreads away. Hasty runs are many and cheap; the others may be crawling along a valley.
 _PATIENCE, _HASTY_PATIENCE = 6, 3
-_REACH, _HASTY_REACH = 1000, 10
+_REACH, _HASTY_REACH = 100, 3
 # A run is gaining if so many more turns like its last would take it past the best value.
 _TURNS_TO_GAIN = 2
 # A descent is given up if that would take more than so many.
@@ -64,7 +64,7 @@ class Control(NamedTuple):
         schedule, agreement = Schedule.begin(dtype), Agreement.empty(KINDS, dtype)
         opens = np.arange(KINDS) != DESCENT
         descents = Agreement.empty(1, dtype)
-        return cls(schedule, Run.begin(nothing), agreement, descents, latest, opens, nothing)
+        return cls(schedule, Run.begin(dtype), agreement, descents, latest, opens, nothing)
 
     @property
     def first_step(self) -> Array:
@@ -89,9 +89,13 @@ class Control(NamedTuple):
         mask, on_main = schedule.active_mask, schedule.active < BLOCKS
         best = jnp.minimum(self.best, lows.best)
 
-        run, spread = self.run.after(lows), self.run.spread(lows)
+        improved = best + value_resolution(best) < self.best
+        run, spread = self.run.after(lows, improved), self.run.spread(lows)
         stalled = run.stalls >= jnp.where(schedule.hasty, _HASTY_PATIENCE, _PATIENCE)
         reach = jnp.where(schedule.hasty, _HASTY_REACH, _REACH).astype(best.dtype)
+        # A large population takes long over the last digits, so it leaves them to a descent.
+        needless = run.overtaken & (schedule.doublings > 0)
+        given_up = stalled | needless | (run.seen.best - best > reach * spread)
         main_outcome = Outcome(
             converged=outcome.converged | (spread <= value_resolution(lows.best)),
             value=run.seen.best,
@@ -101,9 +105,8 @@ class Control(NamedTuple):
 
         gain, gap = take_rows(self.latest, schedule.active) - outcome.value, outcome.value - best
         lags = (schedule.active == DESCENT) & (gain > 0) & (_TURNS_TO_GIVE_UP * gain < gap)
-        ended = outcome.converged | jnp.where(on_main, stalled | run.hopeless(spread, reach), lags)
+        ended = outcome.converged | jnp.where(on_main, given_up, lags)
         gaining = jnp.where(on_main, run.closing_in, _TURNS_TO_GAIN * gain > gap) & ~ended
-        improved = best + value_resolution(best) < self.best
         descends = schedule.active == DESCENT
         heard = outcome._replace(converged=outcome.converged & ~descends)
         landed = outcome._replace(converged=outcome.converged & descends & schedule.unanimous)
@@ -115,7 +118,7 @@ class Control(NamedTuple):
         opens = jnp.where(jnp.where(on_main, main_kinds, mask), ended, self.opens)
         return Control(
             schedule=schedule.after(window.cost, ended, improved, gaining, sizes),
-            run=choose(opens[0], Run.begin(best), choose(on_main, run, self.run)),
+            run=choose(opens[0], Run.begin(best.dtype), choose(on_main, run, self.run)),
             agreement=self.agreement.after(heard, mask & ~schedule.revisits),
             descents=descents,
             latest=jnp.where(mask, jnp.where(ended, jnp.inf, outcome.value), self.latest),

@@ -84,9 +84,10 @@ def _control(packed: np.ndarray) -> tuple[Control, bool]:
         polishing=best < np.inf,
         unanimous=False,
     )
+    blank, seen, latest = Run.begin(packed.dtype), Lows(*run[:2]), Lows(*run[2:4])
     control = Control(
         schedule=schedule,
-        run=Run.begin(best) if was_jgg else Run(Lows(*run[:2]), Lows(*run[2:4]), *run[4:], np.inf),
+        run=blank if was_jgg else blank._replace(seen=seen, last=latest, stalls=run[4]),
         agreement=Agreement(value, tolerance, votes),
         descents=Agreement.empty(1, packed.dtype),
         latest=np.where(is_blocks, blocks_best, np.inf),

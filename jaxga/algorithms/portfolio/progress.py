@@ -17,7 +17,9 @@ _AGREEING_KINDS = 2
 # A converged run's value is trusted to within this many times its last change.
 _DOUBT = 10
 # A run is closing in while its spread is below this share of a fading mean of its earlier ones.
-_CLOSING_IN, _FADING = 0.9, 0.25
+_CLOSING_IN, _FADING = 0.8, 0.25
+# A run is overtaken once its spread has shrunk to this share since it last held the best point.
+_OVERTAKEN = 0.01
 
 
 class Lows(NamedTuple):
@@ -48,33 +50,35 @@ class Run(NamedTuple):
     seen: Lows
     last: Lows
     stalls: Any  # Windows in a row without progress.
-    to_beat: Array  # The best value when the run began.
+    leading_spread: Any  # The spread when this run last found the best point of all; else 0.
     usual_spread: Any  # +inf before the first window.
 
     @classmethod
-    def begin(cls, to_beat: Any) -> "Run":
-        empty = Lows.empty(to_beat.dtype)
-        return cls(empty, empty, np.int32(0), to_beat, empty.best)
+    def begin(cls, dtype: np.dtype) -> "Run":
+        empty = Lows.empty(dtype)
+        return cls(empty, empty, np.int32(0), dtype.type(0), empty.best)
 
     def spread(self, window: Lows) -> Array:
         """How far values have ranged, from the previous window to this one."""
         return jnp.maximum(self.last.level, window.level) - window.best
 
-    def after(self, window: Lows) -> "Run":
+    def after(self, window: Lows, leads: Array) -> "Run":
         progress = (window.best < self.seen.best) | (window.level < self.seen.level)
         stalls = jnp.where(progress, 0, self.stalls + 1)
         own, usual = window.level - window.best, self.usual_spread
         usual = jnp.where(usual < jnp.inf, usual + _FADING * (own - usual), 2 * own)
-        return Run(self.seen.merge(window), window, stalls, self.to_beat, usual)
+        leading = jnp.where(leads, own, self.leading_spread)
+        return Run(self.seen.merge(window), window, stalls, leading, usual)
 
     @property
     def closing_in(self) -> Array:
         """Whether the values draw together so steadily that the run will soon end by itself."""
         return self.last.level - self.last.best < _CLOSING_IN * self.usual_spread
 
-    def hopeless(self, spread: Array, reach: Array) -> Array:
-        """Says whether the value to beat is more than `reach` spreads away."""
-        return self.seen.best - self.to_beat > reach * spread
+    @property
+    def overtaken(self) -> Array:
+        """Whether the run found the best point's basin, but another kind has reached its bottom."""
+        return self.last.level - self.last.best < _OVERTAKEN * self.leading_spread
 
 
 class Agreement(NamedTuple):

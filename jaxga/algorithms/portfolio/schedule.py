@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._kernels.xla import take_rows
 from jaxga.algorithms.de.algorithm import first_run_evals
 from jaxga.algorithms.es.rates import MOST_DOUBLINGS
 
@@ -22,20 +23,20 @@ _SHARES = (1.3, 1.0)
 _LEADER_BONUS = 3
 # The evaluations of BLOCKS, ADAPTIVE and DESCENT for each one of the main kinds: usually, as the
 # leader, and while *gaining*, that is, on course for a better point than the best.
-_USUAL = (0.1, 0.15, 0.45)
-_LEADING = (0.5, 0.6, 0.8)
-_GAINING = (5.7, 0.8, 8.0)
-# ADAPTIVE shows its worth only at the end of a run. So its weight rises to this over the first so
-# many evaluations a variable, until its first run has ended or has overrun its length by so much.
-_TRIAL_WEIGHT, _RISING_EVALS, _TRIAL_LENGTHS = 3.0, 2500, 1.2
+_USUAL = (0.1, 0.15, 5.0)
+_LEADING = (0.5, 0.6, 5.0)
+_GAINING = (5.7, 0.8, 20.0)
+# ADAPTIVE shows its worth only at the end of a run. So its weight rises to this early in the
+# search, and stays until its first run has ended or has overrun its length by so much.
+_TRIAL_WEIGHT, _TRIAL_LENGTHS = 4.0, 1.15
 # DESCENT goes first, with a credit of so many evaluations a variable for its first few runs.
 _CREDIT, _CREDITED_RUNS = 250, 2
 # While all its runs end at one point, each renews the credit, until so many settle the search.
 UNANIMOUS_RUNS = 16
-# Its share halves after so many runs in a row that found nothing better, and also once it has had
-# so many evaluations a variable: it may be creeping along a kink.
-_FRUITLESS_RUNS = 12
-_TIRING_EVALS = 3000
+# After so many runs in a row that found nothing better, its weight has halved, and it hops less.
+_FRUITLESS_RUNS, _FRUITLESS_HOPS = 12, 3
+# Where a slope takes hundreds of evaluations, its weight is divided by this unless it is gaining.
+_SLOW_DOUBT = 10
 
 # The first deviations of ES runs, in box widths.
 _WIDE_SCALE = 0.2
@@ -50,6 +51,16 @@ class Sizes(NamedTuple):
     dim: int
     batch: int
     slow_slopes: bool  # Whether a slope takes so many evaluations that DESCENT should not hurry.
+
+    @property
+    def rising(self) -> float:
+        """The batches of the search over which ADAPTIVE's weight rises."""
+        return (15_000 + 1000 * self.dim) / self.batch
+
+    @property
+    def tiring(self) -> float:
+        """The batches of its own that halve DESCENT's weight. One run takes a multiple of n²."""
+        return (3500 + 2 * min(self.dim, 200) ** 2) / self.batch
 
     @property
     def turns(self) -> tuple[int, int, int]:
@@ -99,7 +110,9 @@ class Schedule(NamedTuple):
     def hops(self) -> Array:
         """Whether this descent starts from the best point with a few variables drawn anew."""
         runs = self.runs[DESCENT]
-        return ~self.polishing & ~self._polling & (runs >= 2) & (runs % 3 != 1)
+        # Two runs in three while hopping pays, and otherwise one.
+        due = jnp.where(self.fruitless < _FRUITLESS_HOPS, runs % 3 != 1, runs % 3 == 0)
+        return ~self.polishing & ~self._polling & (runs >= 2) & due
 
     @property
     def checks(self) -> Array:
@@ -157,14 +170,24 @@ class Schedule(NamedTuple):
         )
         on_main = self.active < BLOCKS
         main = jnp.where(ended & on_main, booked._neediest_main(), self.main)
-        # A main run is interrupted only for a whole turn's debt, and never while it closes in.
-        turns, flowing = np.array(sizes.turns, cost.dtype), on_main & ~ended
-        owed = booked._debts(sizes) - jnp.where(flowing, turns, 0)
-        # The first one goes before either DE, as it is quicker where there is only one basin.
-        waits = (booked.spent[WIDE] == 0) & (np.arange(BLOCKS, KINDS) != DESCENT)
-        owed = jnp.where(waits | (flowing & gaining), 0, owed)
+        return booked._replace(main=main)._with_next_kind(on_main & ~ended, sizes)
+
+    def _with_next_kind(self, flowing: Array, sizes: Sizes) -> "Schedule":
+        """Activates the kind that is owed most, or else the main one, which may be `flowing` on."""
+        kinds, gaining = np.arange(BLOCKS, KINDS), self.gaining[BLOCKS:]
+        descent = kinds == DESCENT
+        # Only the debt of a whole turn interrupts a run, unless a new best point awaits a descent.
+        # The turns of BLOCKS are so long that it gets none in advance, unless it is gaining.
+        whole = (flowing & ~(descent & self.unpolished)) | ((kinds == BLOCKS) & ~gaining)
+        owed = self._debts(sizes) - jnp.where(whole, np.array(sizes.turns, self.spent.dtype), 0)
+        # The first ES run goes before either DE, as it is quicker where there is only one basin.
+        waits = (self.spent[WIDE] == 0) & ~descent
+        # A small run that closes in will soon end. It yields only to a descent that is ahead of it.
+        finishing = take_rows(self.gaining, self.main) & (self.doublings == 0)
+        waits |= finishing & ~(descent & gaining & ~self.unpolished)
+        owed = jnp.where(waits, 0, owed)
         creditor = BLOCKS + lax.argmax(owed, 0, np.int32)
-        return booked._replace(main=main, active=jnp.where(owed.max() > 0, creditor, main))
+        return self._replace(active=jnp.where(owed.max() > 0, creditor, self.main))
 
     def _neediest_main(self) -> Array:
         wide, local = (
@@ -176,26 +199,23 @@ class Schedule(NamedTuple):
 
     def _debts(self, sizes: Sizes) -> Array:
         """Returns the batches that BLOCKS, ADAPTIVE and DESCENT are short of their shares."""
-        dtype, kinds = self.spent.dtype, BLOCKS + lax.iota(np.int32, 3)
+        dtype, kinds = self.spent.dtype, np.arange(BLOCKS, KINDS)
         usual, leading, gaining = (np.array(each, dtype) for each in (_USUAL, _LEADING, _GAINING))
-        a_variable = sizes.dim / sizes.batch  # One evaluation a variable, in batches.
         weights = jnp.where(kinds == self.leader, leading, usual)
-        weights /= jnp.where(
-            kinds == DESCENT, 1 + self.fruitless.astype(dtype) / _FRUITLESS_RUNS, 1
-        )
+        doubt = 1 + self.fruitless.astype(dtype) / _FRUITLESS_RUNS
+        weights /= jnp.where(kinds == DESCENT, doubt * (_SLOW_DOUBT if sizes.slow_slopes else 1), 1)
         weights = jnp.where(self.gaining[BLOCKS:], gaining, weights)
+        weights /= jnp.where(kinds == DESCENT, 1 + (self.spent[DESCENT] / sizes.tiring) ** 2, 1)
+
         trial = _TRIAL_LENGTHS * first_run_evals(sizes.dim) / sizes.batch
         on_trial = (kinds == ADAPTIVE) & (self.runs[ADAPTIVE] == 0) & (self.spent[ADAPTIVE] < trial)
-        rising = (
-            _TRIAL_WEIGHT * jnp.minimum(self.spent.sum() / (_RISING_EVALS * a_variable), 1) ** 2
-        )
+        rising = _TRIAL_WEIGHT * jnp.minimum(self.spent.sum() / sizes.rising, 1) ** 2
         weights = jnp.maximum(weights, jnp.where(on_trial, rising, 0))
-        tiring = self.spent[DESCENT] / (_TIRING_EVALS * a_variable)
-        weights /= jnp.where(kinds == DESCENT, 1 + tiring**2, 1)
+
         runs = self.runs[DESCENT]
         credits = jnp.where(self._polling, 1 + runs, (runs < _CREDITED_RUNS).astype(np.int32))
         credit = jnp.where(kinds == DESCENT, credits, 0).astype(dtype)
-        credit *= 0 if sizes.slow_slopes else _CREDIT * a_variable
+        credit *= 0 if sizes.slow_slopes else _CREDIT * sizes.dim / sizes.batch
         shares = weights / (1 + weights.sum())
         total = jnp.maximum(self.spent.sum() - credit.sum(), 0)
         return shares * total + credit - self.spent[BLOCKS:]

@@ -35,7 +35,7 @@ def loop_in_blocks(going: Callable[[T], Array], step: Callable[[T], T], first: T
             groups.setdefault(_CARRIERS[kind.dtype], []).append(index)
 
     def packed(value: T) -> Any:
-        leaves = structure.flatten_up_to(value)
+        leaves = jax.tree.leaves(value)
         return leaves, [
             jnp.stack([lax.bitcast_convert_type(leaves[index], carrier) for index in group])
             for carrier, group in groups.items()
@@ -46,7 +46,7 @@ def loop_in_blocks(going: Callable[[T], Array], step: Callable[[T], T], first: T
         for group, vector in zip(groups.values(), vectors, strict=True):
             for index, bits in zip(group, vector, strict=True):
                 leaves[index] = _from_bits(bits, leaves[index])
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     def block(carry: Any) -> Any:
         with jax.named_scope("block_of_steps"):  # For profilers, and for counting a step's kernels.

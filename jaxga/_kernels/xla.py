@@ -69,7 +69,7 @@ def _fusion_barrier(x: Array) -> Array:
 
 
 # Reverse-mode differentiation cannot pass through that loop.
-_fusion_barrier.defjvp(lambda primals, tangents: (_fusion_barrier(*primals), *tangents))
+_fusion_barrier.defjvp(lambda primals, tangents: (_fusion_barrier(*primals), tangents[0]))
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:

@@ -56,11 +56,11 @@ class Archive(Frozen):
         overtaken = jnp.sum(
             jnp.where(known[:, None], jnp.inf, offers) < held, axis=0, dtype=np.int32
         )
-        held, new = (
+        own, new = (
             (self.fitness, self.prints, lax.optimization_barrier(self.ranks + overtaken)),
             (fitness, prints, ranks),
         )
-        new_fitness, new_prints, new_ranks = replace_matches(held, self.ranks, wanted, new)
+        new_fitness, new_prints, new_ranks = replace_matches(own, self.ranks, wanted, new)
         new_genes = jax.vmap(replace_matches, (0, None, None, 1))(
             self.genes, self.ranks, wanted, genes
         )

@@ -88,8 +88,8 @@ def settle(island: Island, migrants: Migrants) -> Island:
     """Puts migrants in the place of the worst members."""
     worst = _highest(island.fitness, island.size, len(migrants.fitness))
     rows = jnp.where((migrants.fitness < jnp.inf) & (worst < island.size), worst, NO_ROW)
-    members = replace_rows((island.population, island.fitness), rows, tuple(migrants))
-    return Island(*members, island.size)
+    genes, fitness = replace_rows((island.population, island.fitness), rows, tuple(migrants))
+    return Island(genes, fitness, island.size)
 
 
 def _highest(values: Array, size: Array, count: int) -> Array:

@@ -20,7 +20,7 @@ from jaxga.algorithms.descent.base import (
     Walk,
     parabola_ratio,
 )
-from jaxga.algorithms.descent.metric import Dense, bfgs_shear
+from jaxga.algorithms.descent.metric import Sparse, bfgs_shear
 from jaxga.spaces._base import reciprocal
 
 # The first axes are far too long on purpose: BFGS shortens an axis in one step, but takes many to
@@ -181,7 +181,7 @@ class BoxedDescent(Descent):
     ) -> DescentState:
         """If the slopes are `measured`, learns from them and begins a line."""
         walk, notes, point, (lower, upper) = state.walk, state.notes, state.point, self._walls
-        known, dense = walk.unit > 0, isinstance(state.metric, Dense)
+        known = walk.unit > 0
         unit = jnp.where(known, walk.unit, jnp.max(jnp.abs(slopes)))
         slopes, curvatures = slopes * reciprocal(unit), jnp.abs(curvatures) * reciprocal(unit)
 
@@ -192,7 +192,7 @@ class BoxedDescent(Descent):
         learns = measured & (reciprocal(curvature) > 0) & (reciprocal(length) > 0)
         # Where f curves less than the axes say, all of them grow (Oren and Luenberger, 1974).
         # A sparse metric has no time to shorten each axis, so its first update may shrink them all.
-        least = 1 if dense else jnp.where(state.metric.count == 0, 0, 1)  # type: ignore[union-attr]
+        least = jnp.where(isinstance(state.metric, Sparse) and state.metric.updates == 0, 0, 1)
         growth = jnp.sqrt(jnp.clip(length / curvature, least, 1e6))
         growth = jnp.where(learns, growth, jnp.where(measured & (length > 0), 2, 1))
         scales = jnp.where(measured & ~known, _FIRST_AXES, growth)

@@ -62,7 +62,7 @@ class Sparse(NamedTuple):
     lengths: Array
     steps: Array  # Axis j is lengths[j] along variable j, plus the sum of shears[k, j] × steps[k].
     shears: Array
-    count: Array
+    updates: Array
 
     def rows(self, which: Array) -> Array:
         own = which[:, None] == lax.iota(np.int32, len(self.lengths))[None]
@@ -76,20 +76,20 @@ class Sparse(NamedTuple):
         return self.lengths * gradient + matmul(matmul(self.steps, gradient), self.shears)
 
     def changed(self, scales: Array, move: Array, shear: Array) -> "Sparse":
-        newest = (lax.iota(np.int32, _KEPT_UPDATES) == self.count)[:, None]
+        newest = (lax.iota(np.int32, _KEPT_UPDATES) == self.updates)[:, None]
         return Sparse(
             lengths=scales * self.lengths,
             steps=jnp.where(newest, self.step(scales * move)[None], self.steps),
             shears=jnp.where(newest, shear[None], scales[None] * self.shears),
-            count=self.count + jnp.any(shear != 0).astype(np.int32),
+            updates=self.updates + jnp.any(shear != 0).astype(np.int32),
         )
 
     def arrived(self, begins: Array, walled: Array, hit: Array) -> tuple["Sparse", Array]:
         """Forgets everything at a new wall, or when there is no room for another change."""
-        blank = begins | hit.any() | (self.count == _KEPT_UPDATES)
+        blank = begins | hit.any() | (self.updates == _KEPT_UPDATES)
         lengths, shears = jnp.where(blank, 1, self.lengths), jnp.where(blank, 0, self.shears)
         steps = jnp.where(blank, 0, self.steps)
-        return Sparse(lengths, steps, shears, jnp.where(blank, 0, self.count)), blank
+        return Sparse(lengths, steps, shears, jnp.where(blank, 0, self.updates)), blank
 
 
 def blank_metric(dim: int, dtype: Any) -> Dense | Sparse:

@@ -43,7 +43,7 @@ def nearest_allowed(wish: Array, rows: Array, limits: Array, guess: Array) -> tu
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < 3 * count) & (carry[1] < 2)
 
-    weights, zero = jnp.where(per_size > 0, guess * sizes, 0), np.int32(0)
-    first = (zero, zero, weights > 0, weights, wish - matmul(weights, rows))
+    weights, zero = jnp.where(per_size > 0, guess * sizes, 0), jnp.int32(0)
+    first: tuple[Array, ...] = (zero, zero, weights > 0, weights, wish - matmul(weights, rows))
     *_, weights, step = lax.while_loop(unfinished, refine, first)
     return step, weights * per_size

@@ -1,7 +1,7 @@
 """Scores `jaxga.minimize` beside its strongest rivals, on outside suites of problems.
 
     pip install '.[benchmarks]'
-    python experiments/benchmarks/quality [SUITE]... [--nist FOLDER] [--again SOLVER]...
+    python -m experiments.benchmarks.quality [SUITE]... [--nist FOLDER] [--again SOLVER]...
 
 Every solver calls the same host function with the same budget, and starts again on a new seed if it
 stops early. The results count evaluations, so they hold on any machine: they are stored, and only
@@ -10,6 +10,7 @@ for nonlinear regression.
 """
 
 import argparse
+import contextlib
 import json
 import sys
 import warnings
@@ -18,10 +19,12 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
-from solvers import SOLVERS
-from suites import SUITES, Finished
 
-FORMAT = 1
+from . import nist
+from .solvers import SOLVERS
+from .suites import SUITES, Finished
+
+FORMAT = {"format": "jaxga-quality", "format_version": 1}
 RESULTS = Path(__file__).parents[2] / "results" / "quality.json"
 
 
@@ -55,17 +58,20 @@ def measure(suite_name, solver_name, flags):
 
 def load(path):
     """Returns the stored results, by "suite solver seed"."""
-    stored = json.loads(path.read_text()) if path.exists() else {"format": FORMAT, "runs": {}}
-    if stored.get("format") != FORMAT:
-        sys.exit(f"{path} is not in format {FORMAT}: name another file with --json")
-    return stored["runs"]
+    if not path.exists():
+        return {}
+    with contextlib.suppress(ValueError, TypeError, KeyError):
+        stored = json.loads(path.read_bytes())
+        if all(stored[name] == value for name, value in FORMAT.items()):
+            return stored["runs"]
+    sys.exit(f"{path} does not hold this benchmark's results: name another file with --json")
 
 
 def save(path, key, run):
     runs = load(path) | {key: run}
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(runs[key])}" for key in sorted(runs))
     draft = path.with_suffix(".partial")
-    draft.write_text(f'{{"format": {FORMAT}, "runs": {{\n{lines}\n}}}}\n')
+    draft.write_text(f'{json.dumps(FORMAT)[:-1]}, "runs": {{\n{lines}\n}}}}\n')  # A line a run.
     draft.replace(path)
 
 
@@ -85,7 +91,9 @@ def print_table(name, errors):
 
 def main():
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        "python -m experiments.benchmarks.quality",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)}")
     parser.add_argument("--nist", type=Path, metavar="FOLDER")
@@ -98,8 +106,14 @@ def main():
         parser.error(f"there is no suite {min(unknown)!r}: choose from {', '.join(SUITES)}")
     if flags.seed < 0:
         parser.error("--seed must be at least 0")
-    if flags.nist is not None and not (flags.nist / "Misra1a.dat").exists():
-        parser.error(f"{flags.nist} does not hold NIST's files, such as Misra1a.dat")
+    if flags.nist is not None:
+        for name in nist.MODELS:
+            try:
+                nist.read_fit(flags.nist, name)
+            except (OSError, ValueError) as error:
+                parser.error(f"--nist needs {name}.dat as NIST publishes it: {error}")
+    if not flags.json.parent.is_dir():
+        parser.error(f"--json needs a folder that exists, but {flags.json.parent} does not")
     for name in flags.suites or SUITES:
         solvers = [
             each for each in ("auto", *SUITES[name].rivals) if each in (flags.only or SOLVERS)
@@ -112,7 +126,10 @@ def main():
             print("\nnist is left out: name the folder of its files with --nist")
             continue
         for solver in due:
-            save(flags.json, keys[solver], measure(name, solver, flags))
+            try:
+                save(flags.json, keys[solver], measure(name, solver, flags))
+            except ModuleNotFoundError as error:
+                sys.exit(f"{error.name} is missing: run pip install '.[benchmarks]'")
         runs = load(flags.json)
         if solvers:
             print_table(name, {solver: runs[key]["errors"] for solver, key in keys.items()})

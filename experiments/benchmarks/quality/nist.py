@@ -71,10 +71,15 @@ def read_fit(folder, name):
     A parameter ranges from 0 to three times the largest of its two starting values and its
     certified value, on whichever sides of 0 those lie.
     """
-    text = (Path(folder) / f"{name}.dat").read_text()
+    text = (Path(folder) / f"{name}.dat").read_text(encoding="utf-8-sig")
     known = np.array(re.findall(r"^\s*b\d+ =\s+(\S+)\s+(\S+)\s+(\S+)", text, re.M), float)
-    certified = float(re.search(r"Residual Sum of Squares:\s+(\S+)", text)[1])
-    y, *x = np.loadtxt(text.rsplit("Data:", 1)[1].splitlines()[1:]).T
+    stated = re.search(r"Sum of Squares:\s+(\S+).*Number of Observations:\s+(\d+)", text, re.S)
+    if not stated or not known.size:
+        raise ValueError("its starting or certified values are missing")
+    certified = float(stated[1])
+    y, *x = np.loadtxt(text.rsplit("Data:", 1)[1].splitlines()[1:], ndmin=2).T
+    if len(y) != int(stated[2]):
+        raise ValueError(f"it has {len(y)} rows of data, but states {stated[2]}")
     y, x = (np.log(y), x) if name == "Nelson" else (y, x[0])
     reach = 3 * abs(known).max(axis=1)
 

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import nist
 import numpy as np
+
+from . import nist
 
 # SBOX counts how many of these distances above the optimum a run gets within.
 TARGETS = np.logspace(2, -8, 51)

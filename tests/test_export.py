@@ -65,6 +65,7 @@ def faults(text):
 
 @pytest.mark.parametrize("platform", PLATFORMS)
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow_unless("CHC-*", "Portfolio-*")
 def test_the_whole_loop_lowers_cleanly(name, platform):
     make, space = CASES[name]
     algo = make(space(*BOX, dtype=np.float32))

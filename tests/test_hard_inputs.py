@@ -29,10 +29,10 @@ COVER = pytest.mark.parametrize(
         ("auto", "clip"),
         ("chc", "extended"),
         ("mgg", "torus"),
-        ("emgg", "resample"),
-        ("dpmbga", "reflect"),
-        ("ga", "quotient"),
-        ("jgg", "mirror"),
+        pytest.param("emgg", "resample", marks=pytest.mark.slow),
+        pytest.param("dpmbga", "reflect", marks=pytest.mark.slow),
+        pytest.param("ga", "quotient", marks=pytest.mark.slow),
+        pytest.param("jgg", "mirror", marks=pytest.mark.slow),
     ],
 )
 
@@ -196,6 +196,7 @@ def test_identical_or_collinear_parents_have_finite_children(operator, spacing):
 
 
 @pytest.mark.parametrize("method", ["auto", "dpmbga", "jgg"])
+@pytest.mark.slow
 def test_a_long_run_on_a_singular_function_stays_finite(method):
     f = Recorded(lambda x: (x[:, 0] - x[:, 1]) ** 2)
     result = auto(f, bounds=[(-5, 5)] * 5, method=method, max_evals=50_000, vectorized=True)

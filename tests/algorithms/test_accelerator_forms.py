@@ -70,6 +70,7 @@ def stepped_both_ways(algo, forms):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow_unless("CHC", "ES")
 def test_a_live_step_is_the_cpus_and_a_paused_step_changes_nothing(name):
     make, space, forms = CASES[name]
     before, on_cpu, live, paused = stepped_both_ways(make(space(*BOX)), forms)

@@ -61,6 +61,7 @@ def test_it_restarts_with_larger_generations_and_keeps_the_best_mean():
 
 
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
+@pytest.mark.slow
 def test_it_stays_finite_where_f_tells_nothing(covariance):
     algo = jaxga.ES(Bounded([-5, 2, -5], [5, 2, 5]), covariance=covariance)
 

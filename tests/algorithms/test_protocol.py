@@ -38,6 +38,7 @@ def f(x):
 
 @pytest.mark.parametrize("kind", SPACES)
 @pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.slow_unless("mgg-*", "*-Torus")
 def test_a_run_is_legal_counted_and_improving(name, kind):
     algo, steps = ALGORITHMS[name](kind(LOWER, UPPER, **BOX)), 200
 
@@ -64,6 +65,7 @@ def test_a_run_is_legal_counted_and_improving(name, kind):
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.slow_unless("mgg", "es")
 def test_ask_and_tell_equal_step_in_float32_under_x64(name):
     with enable_x64():
         algo = ALGORITHMS[name](Torus([-5, -5], [5, 5], dtype=np.float32))

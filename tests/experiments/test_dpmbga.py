@@ -13,6 +13,7 @@ from jaxga.experiments.dpmbga import EXPERIMENT
 RECORDED = Path(__file__).parents[2] / "experiments" / "results" / "dpmbga.json"
 
 
+@pytest.mark.slow
 def test_model_2_solves_schwefel_at_the_expected_cost(tmp_path, capsys):
     flags = ["--problem", "schwefel", "--method", "model2", "--trials", "4", "--out", str(tmp_path)]
     assert EXPERIMENT.run(flags) == 0

@@ -114,6 +114,7 @@ def test_a_wrong_flag_gets_one_line(capsys, flags):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_finished_cells(tmp_path):
     command = [
         sys.executable,

@@ -45,6 +45,7 @@ def test_table3s_one_program_searches_as_each_method_does():
         np.testing.assert_allclose(np.sort(shared, axis=0), np.sort(own, axis=0), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_torus_finds_an_optimum_near_the_corner_and_the_box_does_not(tmp_path):
     cells = run(tsc, tmp_path, "--problem rastrigin-6+4.5 --method tsc --method noext --trials 4")
     assert (cells["tsc"].successes, cells["noext"].successes) == (4, 0)

@@ -33,6 +33,7 @@ def test_table5_mutation_alone_on_the_paper_s_schwefel(run):
     assert always["mean"] == pytest.approx(-3999.54, abs=120)
 
 
+@pytest.mark.slow
 def test_table6_blends_exactly_and_counts_the_real_calls(run):
     pytest.importorskip("optproblems")
     flags = "--trials 2 --problem sphere --method quotient --method extended"

@@ -85,6 +85,7 @@ def test_a_network_of_4801_weights_is_trained_in_linear_memory(monkeypatch):
     assert sum(leaf.size for leaf in jax.tree.leaves(jobs[-1])) < 500 * 4801
 
 
+@pytest.mark.slow
 def test_a_sines_frequency_is_found_on_a_few_thousand_calls():
     times = np.linspace(0, 10, 200)
 
@@ -112,6 +113,7 @@ def test_descents_that_all_agree_settle_a_search_soon():
     ],
     ids=["ripples", "two bowls", "plateau"],
 )
+@pytest.mark.slow
 def test_descents_do_not_settle_on_a_worse_basin(f):
     assert all(jaxga.minimize(f, BOX, seed=seed).fun < 1e-8 for seed in range(3))
 

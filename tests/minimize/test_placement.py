@@ -64,6 +64,7 @@ def check_default_device():
             assert devices_in_use(**settings) == {jax.devices()[1]}, settings
 
 
+@pytest.mark.slow
 def test_placement_changes_no_result():
     # The number of devices is fixed when JAX starts, so this needs a process of its own.
     environment = os.environ | {"PYTHONPATH": str(Path(jaxga.__file__).parents[1])}

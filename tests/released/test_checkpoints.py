@@ -9,12 +9,6 @@ import jaxga
 
 from .make_fixtures import SEARCHES, jax_bowl, numpy_bowl, reported
 
-QUICK = {"auto-compiled", "plain-host", "mgg-host", "float32-compiled"}
-
-
-def marked(names, quick):
-    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
-
 
 @pytest.fixture
 def path(released, tmp_path, name):
@@ -40,7 +34,8 @@ def assert_goes_on(path, search, then):
         assert (more.x[:, 0] % 0.25 == 0).all()
 
 
-@pytest.mark.parametrize("name", marked(SEARCHES, QUICK))
+@pytest.mark.slow_unless("auto-compiled", "plain-host", "mgg-host", "float32-compiled")
+@pytest.mark.parametrize("name", SEARCHES)
 def test_a_checkpoint_opens_whole_and_goes_on(path, expected, name):
     assert_goes_on(path, SEARCHES[name], expected[name])
 
@@ -59,16 +54,10 @@ def test_the_search_goes_on_from_the_stored_population(path, name):
     assert 0 < len(before - members()) <= 4
 
 
+@pytest.mark.slow_unless("mgg-compiled", "auto-host")
 @pytest.mark.parametrize(
     "name",
-    marked(
-        [
-            f"{each}-{route}"
-            for each in ("auto", "mgg", "extended")
-            for route in ("compiled", "host")
-        ],
-        {"mgg-compiled", "auto-host"},
-    ),
+    [f"{each}-{route}" for each in ("auto", "mgg", "extended") for route in ("compiled", "host")],
 )
 def test_a_checkpoint_goes_on_by_the_other_route(path, expected, name):
     search, points = SEARCHES[name], []

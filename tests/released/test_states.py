@@ -65,13 +65,8 @@ def test_a_state_opens_whole_from_pickle_and_from_orbax(released, expected, name
         assert jax.tree.structure(state) == jax.tree.structure(blank)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=() if name in ("Portfolio", "CHC") else pytest.mark.slow)
-        for name in ALGORITHMS
-    ],
-)
+@pytest.mark.slow_unless("Portfolio", "CHC")
+@pytest.mark.parametrize("name", ALGORITHMS)
 def test_a_pickled_algorithm_goes_on_from_its_restored_state(released, name):
     algo, result = unpickled(released, name)
     state = restore(algo, result.state)

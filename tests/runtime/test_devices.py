@@ -143,10 +143,12 @@ def assert_same(one, other):
 
 @pytest.mark.parametrize("count", ["2", "8"])
 @pytest.mark.parametrize("work", ["trials", "islands"])
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_devices(report, work, count):
     assert_same(report[work][count], report[work]["1"])
 
 
+@pytest.mark.slow
 def test_the_runs_compared_are_not_trivial(report):
     assert len(report["trials"]["1"]["nfev"]) == TRIALS
     assert len(set(report["trials"]["1"]["nfev"])) > 3
@@ -154,14 +156,17 @@ def test_the_runs_compared_are_not_trivial(report):
     assert np.std(report["islands"]["1"]["population"]) > 0.1
 
 
+@pytest.mark.slow
 def test_the_search_for_exchanges_finds_a_population_on_the_move(report):
     assert max(size for _, size in report["flipped"]) >= 23 * DIM
 
 
+@pytest.mark.slow
 def test_sharded_trials_exchange_nothing(report):
     assert report["trial_exchanges"] == []
 
 
+@pytest.mark.slow
 def test_a_fixed_ring_passes_one_migrant_to_the_next_device(report):
     ring = report["ring"]
     assert ring["held"] == 2
@@ -170,12 +175,14 @@ def test_a_fixed_ring_passes_one_migrant_to_the_next_device(report):
     np.testing.assert_allclose(ring["x"], report["ring_unsharded"]["x"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_uneven_ring_moves_at_most_a_migrant_for_each_island(report):
     ring = report["uneven_ring"]
     assert ring["held"] == 1
     assert max(size for _, size in ring["exchanges"]) == 8 * DIM < MGG.batch_size * DIM
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_results_of_one(report, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -16,6 +16,7 @@ from jaxga.algorithms.es.rates import MOST_DOUBLINGS
 
 KINDS = 5
 WIDE, LOCAL, BLOCKS, ADAPTIVE, DESCENT = (np.int32(kind) for kind in range(KINDS))
+_INTERRUPTERS = np.array([BLOCKS, ADAPTIVE, DESCENT])
 
 # The main kinds' shares of their evaluations. The *leader*, which is the kind that last found a
 # clearly better point, has its share multiplied.
@@ -174,7 +175,7 @@ class Schedule(NamedTuple):
 
     def _with_next_kind(self, flowing: Array, sizes: Sizes) -> "Schedule":
         """Activates the kind that is owed most, or else the main one, which may be `flowing` on."""
-        kinds, gaining = np.arange(BLOCKS, KINDS), self.gaining[BLOCKS:]
+        kinds, gaining = _INTERRUPTERS, self.gaining[BLOCKS:]
         descent = kinds == DESCENT
         # Only the debt of a whole turn interrupts a run, unless a new best point awaits a descent.
         # The turns of BLOCKS are so long that it gets none in advance, unless it is gaining.
@@ -199,7 +200,7 @@ class Schedule(NamedTuple):
 
     def _debts(self, sizes: Sizes) -> Array:
         """Returns the batches that BLOCKS, ADAPTIVE and DESCENT are short of their shares."""
-        dtype, kinds = self.spent.dtype, np.arange(BLOCKS, KINDS)
+        dtype, kinds = self.spent.dtype, _INTERRUPTERS
         usual, leading, gaining = (np.array(each, dtype) for each in (_USUAL, _LEADING, _GAINING))
         weights = jnp.where(kinds == self.leader, leading, usual)
         doubt = 1 + self.fruitless.astype(dtype) / _FRUITLESS_RUNS

@@ -60,7 +60,8 @@ def main():
     for problem in (thomson, pressure_vessel):
         optimum, settings = problem(np if flags.host else jnp)
         results = [
-            jaxga.minimize(**settings, seed=seed, max_evals=BUDGET) for seed in range(flags.seeds)
+            jaxga.minimize(**settings, seed=seed, max_evals=BUDGET, jit=not flags.host)
+            for seed in range(flags.seeds)
         ]
         solved = sum(r.success and abs(r.fun / optimum - 1) <= TOLERANCE for r in results)
         print(f"{problem.__name__}: {solved} of {flags.seeds} within {TOLERANCE:g} of {optimum}")

@@ -8,8 +8,10 @@ from pathlib import Path
 
 # Tests spend their time compiling, not running, and LLVM's optimiser is half of that.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
-if version("jaxlib").startswith("0.10."):  # Its older code generator is quicker still.
-    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.environ['XLA_FLAGS']}"
+if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 11):
+    # These versions have an older code generator, which is quicker still.
+    _OLDER = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{_OLDER} {os.environ['XLA_FLAGS']}"
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis

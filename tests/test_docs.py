@@ -20,7 +20,7 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-@pytest.mark.slow_unless("README.md", "checkpoints.md")
+@pytest.mark.slow_unless("checkpoints.md")
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}

@@ -144,6 +144,7 @@ def test_every_form_of_bounds_gives_the_same_run(bounds):
 
 
 @pytest.mark.parametrize("method", ["auto", "mgg"])  # MGG breeds with UNDX.
+@pytest.mark.slow_unless("mgg")
 def test_one_variable(method):
     assert auto(bowl, bounds=[(-5, 5)], method=method, max_evals=30_000, target=1e-8).success
 
@@ -173,6 +174,7 @@ def test_tiny_populations_have_exact_sizes_or_are_refused_with_the_minimum(kind,
         functools.partial(jaxga.GA, population_size=1),
     ],
 )
+@pytest.mark.slow
 def test_odd_populations_run_with_exact_counts(method):
     f = Recorded(bowl)
     result = auto(f, method=method, max_evals=300)
@@ -302,6 +304,7 @@ def test_maximize_reports_in_the_users_sign(f):
 
 
 @COVER
+@pytest.mark.slow
 def test_a_first_batch_that_meets_the_target_ends_the_run(method, boundary):
     f = Recorded(bowl)
     result = covered(f, method, boundary, target=1e6)
@@ -309,6 +312,7 @@ def test_a_first_batch_that_meets_the_target_ends_the_run(method, boundary):
 
 
 @pytest.mark.parametrize("settings", [{}, {"method": SMALL, "boundary": "extended"}])
+@pytest.mark.slow
 def test_a_small_budget_is_kept_or_refused(settings):
     f = Recorded(bowl)
     assert 90 < auto(f, max_evals=105, **settings).nfev == len(f.points) <= 105
@@ -459,6 +463,7 @@ def test_nothing_stale_is_reused():
 
 
 @pytest.mark.parametrize("f", [bowl, jax_bowl])
+@pytest.mark.slow
 def test_memory_does_not_grow_with_calls_or_generations(f):
     def held_after(calls, max_evals):
         for seed in range(calls):

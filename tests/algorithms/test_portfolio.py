@@ -56,6 +56,7 @@ def schedule_of(result):
 @pytest.mark.parametrize(
     ("name", "budget"), [("ellipsoid", 12_000), ("slope", 10_000), ("rastrigin", 40_000)]
 )
+@pytest.mark.slow_unless("*-edge")
 def test_it_solves_unlike_problems_wherever_the_optimum_is(name, budget, optimum):
     errors = [solve(name, optimum, max_evals=budget, seed=seed).fun for seed in range(10)]
     assert np.sum(np.array(errors) < 1e-8) >= 9

@@ -38,7 +38,7 @@ def f(x):
 
 @pytest.mark.parametrize("kind", SPACES)
 @pytest.mark.parametrize("name", ALGORITHMS)
-@pytest.mark.slow_unless("mgg-*", "*-Torus")
+@pytest.mark.slow_unless("mgg-*", "chc-Extended", "es-Torus", "de-Bounded", "auto-Torus")
 def test_a_run_is_legal_counted_and_improving(name, kind):
     algo, steps = ALGORITHMS[name](kind(LOWER, UPPER, **BOX)), 200
 

@@ -116,6 +116,7 @@ def test_the_bias_meter_passes_each_on_a_torus_and_not_in_a_box(crossover):
 
 
 @RELATIVES
+@pytest.mark.slow
 def test_each_traces_in_every_model_and_on_every_space(crossover):
     models = [
         (Bounded, lambda space: jaxga.CHC(space, crossover=crossover)),

@@ -30,6 +30,7 @@ def test_table3_reproduces_f3_and_the_repair_rule_matters(tmp_path, capsys):
     assert discarding["box"].mean > 2 * cells["box"].mean
 
 
+@pytest.mark.slow
 def test_table3s_one_program_searches_as_each_method_does():
     def early_population(algo):
         # Box and BLX(0) have one law, but turn the same random numbers into different children.

@@ -119,6 +119,7 @@ def test_descents_do_not_settle_on_a_worse_basin(f):
 
 
 @pytest.mark.parametrize("f", [rosenbrock, rastrigin])
+@pytest.mark.slow
 def test_a_longer_run_begins_as_a_shorter_one_does_though_that_compiles_less(f):
     short, _ = points_asked(f)
     longer, _ = points_asked(f, max_evals=len(short) + 500)

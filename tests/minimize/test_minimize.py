@@ -61,6 +61,7 @@ def test_the_defaults_solve_rosenbrock_in_float64_and_settle():
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_a_budget_is_used_up_and_success_depends_on_the_target(compiles):
     spent = jaxga.minimize(rosenbrock, BOX, seed=0, max_evals=45_000)
     assert spent.success

@@ -8,7 +8,7 @@ from jaxga import problems
 from jaxga._kernels.packing import pack, unpack
 from jaxga._runtime.versions import enable_x64
 from jaxga.algorithms.portfolio.control import Control
-from jaxga.algorithms.portfolio.progress import Agreement, Outcome
+from jaxga.algorithms.portfolio.progress import Agreement, Lows, Outcome, Run
 from jaxga.algorithms.portfolio.schedule import ADAPTIVE, BLOCKS, DESCENT
 from jaxga.spaces import Bounded
 
@@ -147,6 +147,19 @@ def test_agreement_needs_five_runs_of_two_kinds_on_the_best_value():
     assert not confirms([(1.0, 1)] * 9)
     assert not confirms(five, best=0.9)
     assert not confirms([*five, (0.9, 2)], best=0.9)
+
+
+def test_a_run_is_overtaken_only_if_it_led_and_then_narrowed_without_leading():
+    def overtaken(*windows):
+        run = Run.begin(np.dtype(np.float32))
+        for spread, leads in windows:
+            run = run.after(Lows(np.float32(1), np.float32(1 + spread)), leads)
+        return bool(run.overtaken)
+
+    assert overtaken((1, True), (1e-3, False))
+    assert not overtaken((1, True), (0.1, False))
+    assert not overtaken((1, True), (1e-3, True))
+    assert not overtaken((1, False), (1e-3, False))
 
 
 def test_packing_keeps_every_value_and_dtype():

@@ -23,7 +23,8 @@ _INTERRUPTERS = np.array([BLOCKS, ADAPTIVE, DESCENT])
 _SHARES = (1.3, 1.0)
 _LEADER_BONUS = 3
 # The evaluations of BLOCKS, ADAPTIVE and DESCENT for each one of the main kinds: usually, as the
-# leader, and while *gaining*, that is, on course for a better point than the best.
+# leader, and while *gaining*, that is, on course for a better point than the best. DESCENT's are
+# high because it solves smooth problems soonest. They fall fast as it spends: see `Sizes.tiring`.
 _USUAL = (0.1, 0.15, 5.0)
 _LEADING = (0.5, 0.6, 5.0)
 _GAINING = (5.7, 0.8, 20.0)

@@ -108,7 +108,10 @@ def test_without_agreement_it_keeps_trying_every_kind_and_stays_finite(name):
 
 
 def test_an_easy_problem_settles_within_the_default_budget():
-    assert solve("ellipsoid", max_evals=10_000 * DIM, settle=True).status == jaxga.Status.STOPPED
+    # One descent that stalls just short of a wall spoils the agreement, so this takes many seeds.
+    for seed in range(20):
+        result = solve("ellipsoid", max_evals=10_000 * DIM, seed=seed, settle=True)
+        assert result.status == jaxga.Status.STOPPED
 
 
 def test_differential_evolution_gets_most_steps_while_it_wins():

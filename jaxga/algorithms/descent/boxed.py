@@ -35,6 +35,8 @@ _MOST_TRIALS = 10
 _CLOSE_ENOUGH = 1.5
 # The next trial is within these factors of the last, unless two parabolas agree on the minimum.
 _SHRINK, _EXTEND = 0.1, 4.0
+# A wall within this share of a trial is just ahead. The trial aims a little past it, to be sure.
+_JUST_AHEAD, _PAST_WALL = 0.01, 1.001
 
 
 class Notes(NamedTuple):
@@ -215,7 +217,7 @@ class BoxedDescent(Descent):
             origin_value=walk.value,
             unit=unit,
             rate=jnp.where(usable, rate, 0),
-            length=jnp.where(usable, jnp.minimum(1, LONGEST_TRIAL / jnp.max(jnp.abs(step))), 0),
+            length=jnp.where(usable, self._first_length(point, step), 0),
             taken=jnp.zeros_like(rate),
         )
         aims = measured & usable
@@ -228,6 +230,17 @@ class BoxedDescent(Descent):
                 direction=jnp.where(aims, step * self._widths, notes.direction),
             ),
         )
+
+    def _first_length(self, point: Array, step: Array) -> Array:
+        """Returns the length of a line's first trial, which lands on any wall just ahead.
+
+        Otherwise each line would stop a little short of that wall, and never learn to slide.
+        """
+        (lower, upper), move = self._walls, step * self._widths
+        length = jnp.minimum(1, LONGEST_TRIAL / jnp.max(jnp.abs(step)))
+        to_walls = (jnp.where(move > 0, upper, lower) - point) / move
+        to_wall = jnp.min(jnp.where(to_walls > 0, to_walls, jnp.inf))
+        return jnp.where(to_wall < _JUST_AHEAD * length, _PAST_WALL * to_wall, length)
 
 
 def _differentiate(readings: Array, value: Array) -> tuple[Array, Array]:

@@ -141,9 +141,12 @@ class DescentSearcher(NamedTuple):
     def outcome(self, state: PortfolioState) -> Outcome:
         space, walk, point = self.descent.space, state.descent.walk, state.descent.point
         # Equal values elsewhere may be a plateau or a kink, so only the best point has a say.
-        near = float(jnp.finfo(space.dtype).eps) ** 0.45 * space.width
+        eps = float(jnp.finfo(space.dtype).eps)
+        near = eps**0.45 * space.width
         at_best = jnp.all(jnp.abs(space.nearest(state.best_genes, point) - point) <= near)
-        return Outcome(walk.phase == DONE, walk.value, jnp.where(at_best, walk.gain, jnp.inf))
+        # Where the least value is 0, its own rounding sets no scale, so the first slope does.
+        change = walk.gain + eps**1.5 * walk.unit
+        return Outcome(walk.phase == DONE, walk.value, jnp.where(at_best, change, jnp.inf))
 
 
 class AbsentSearcher:

@@ -13,6 +13,7 @@ from jaxga._kernels.xla import CPU_LANES, materialize
 
 T = TypeVar("T")
 
+_UNROLLED = 4 * CPU_LANES  # The entries that one trip of a vectorised loop takes.
 _FEWEST_WORTH_BARRIERS = 512
 
 
@@ -20,11 +21,11 @@ def in_long_rows(fn: Callable[[T, Array], Array], columns: T, arrays: Array) -> 
     """Returns `fn(columns, arrays)`, which maps (k, rows, n) to (rows, n) entry by entry.
 
     Each vector in the pytree `columns` has an entry for each of the n columns. A CPU takes the
-    entries that do not fill a vector register one by one, and they can cost more than the rest of
+    entries that do not fill a trip of its loop one by one, and they can cost more than the rest of
     the row. So it joins rows end to end, and repeats `columns` to match.
     """
     _, rows, length = arrays.shape
-    joined = math.gcd(rows, CPU_LANES // math.gcd(length, CPU_LANES))
+    joined = math.gcd(rows, _UNROLLED // math.gcd(length, _UNROLLED))
     if joined == 1:
         return fn(columns, arrays)
 

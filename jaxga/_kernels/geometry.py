@@ -33,9 +33,9 @@ def in_long_rows(fn: Callable[[T, Array], Array], columns: T, arrays: Array) -> 
         return materialize(jnp.tile(leaf, joined)) if jnp.ndim(leaf) else leaf
 
     def on_joined(columns: T, arrays: Array) -> Array:
-        result = fn(
-            jax.tree.map(repeated, columns), arrays.reshape(-1, rows // joined, joined * length)
-        )
+        # A gather that fused with `fn` would find the row of each entry by a division.
+        long_rows = materialize(arrays).reshape(-1, rows // joined, joined * length)
+        result = fn(jax.tree.map(repeated, columns), long_rows)
         return materialize(result).reshape(rows, length)
 
     return per_platform(columns, arrays, cpu=on_joined, accelerator=fn)

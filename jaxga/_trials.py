@@ -41,9 +41,8 @@ def piece_size(
     if max_memory is None:
         max_memory = devices.memory_bytes(mesh) / 2
     allowed = _checks.number("max_memory", max_memory, 0)
-    leaves = jax.tree.leaves(
-        jax.eval_shape(lambda s: _first_trial(job, np.zeros(2, np.uint32), s), resumed)
-    )
+    first_trial = compiling.jit(_first_trial)  # Only for its cache of traces.
+    leaves = jax.tree.leaves(first_trial.eval_shape(job, np.zeros(2, np.uint32), resumed))
     needed = WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     if needed > allowed:
         raise ValueError(

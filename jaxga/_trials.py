@@ -31,7 +31,19 @@ _GENES_IN_CPU_CACHE = 6000  # Lanes beyond this make a CPU slower, not faster.
 _FEWEST_USEFUL_LANES = 4  # Fewer run no faster than one lane, which compiles a third sooner.
 _MOST_GENES_OF_SHORT_STEP = 50_000  # Up to here, a device loses by waiting for other threads.
 _SECONDS_PER_CHUNK = 0.2  # The host regains control this often, for progress and Ctrl-C.
-WORKING_COPIES = 8  # Batch-sized temporaries of a step, as a share of a trial's state.
+_WORKING_COPIES = 8  # Batch-sized temporaries of a step, as a share of a trial's state.
+
+
+def trial_shapes(job: Job, resumed: State | None = None) -> Trial:
+    """Returns the shapes and dtypes of one trial, without building it."""
+    first_trial = compiling.jit(_first_trial)  # Only for its cache of traces.
+    return first_trial.eval_shape(job, np.zeros(2, np.uint32), resumed)
+
+
+def trial_bytes(job: Job, resumed: State | None = None) -> int:
+    """Estimates the memory that one trial needs while it steps."""
+    leaves = jax.tree.leaves(trial_shapes(job, resumed))
+    return _WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
 
 
 def piece_size(
@@ -41,9 +53,7 @@ def piece_size(
     if max_memory is None:
         max_memory = devices.memory_bytes(mesh) / 2
     allowed = _checks.number("max_memory", max_memory, 0)
-    first_trial = compiling.jit(_first_trial)  # Only for its cache of traces.
-    leaves = jax.tree.leaves(first_trial.eval_shape(job, np.zeros(2, np.uint32), resumed))
-    needed = WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    needed = trial_bytes(job, resumed)
     if needed > allowed:
         raise ValueError(
             f"one trial needs about {needed / 1e6:,.1f} MB, but {allowed / 1e6:,.1f} MB are "

@@ -7,10 +7,10 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import jaxga
-from jaxga._minimize.arguments.limits import trial_shapes
 from jaxga._minimize.host import exchange
 from jaxga._minimize.host.packing import Packing
 from jaxga._runtime.versions import enable_x64
+from jaxga._trials import trial_shapes
 
 BOX = [(-5, 5)] * 2
 
@@ -74,11 +74,11 @@ def test_a_network_of_4801_weights_is_trained_in_linear_memory(monkeypatch):
         hidden = jnp.tanh(jnp.tanh(inputs @ p["w1"] + p["b1"]) @ p["w2"] + p["b2"])
         return jnp.mean((hidden @ p["w3"] + p["b3"] - wanted) ** 2)
 
-    def noted(job):
-        jobs.append(trial_shapes(job))
+    def noted(job, resumed):
+        jobs.append(trial_shapes(job, resumed))
         return jobs[-1]
 
-    monkeypatch.setattr("jaxga._minimize.arguments.limits.trial_shapes", noted)
+    monkeypatch.setattr("jaxga._trials.trial_shapes", noted)
     bounds = tuple({name: np.full(shape, end) for name, shape in shapes.items()} for end in (-3, 3))
     result = jaxga.minimize(loss, bounds, x0=start, seed=0, max_evals=3000)
     assert result.fun < loss(start) / 100

@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxga import _checks
-from jaxga._loop import Job, Trial, check_budget_covers_x0, checked_budget
-from jaxga._runtime import compiling, devices
-from jaxga._trials import WORKING_COPIES
+from jaxga._loop import Job, check_budget_covers_x0, checked_budget
+from jaxga._runtime import devices
+from jaxga._trials import trial_bytes
 from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.starting import checked_x0
 
@@ -60,22 +59,13 @@ def _settled(algo: Any, enabled: Array, state: State) -> Array:
     return enabled & algo.settled(state)
 
 
-def trial_shapes(job: Job) -> Trial:
-    """Returns the shapes and dtypes of one trial, without building it."""
-    return _begin.eval_shape(job.replace(f=None), np.zeros(2, np.uint32))
-
-
-_begin = compiling.jit(Job.begin)  # Only for its cache of traces.
-
-
 class TooLargeError(ValueError):
     """A search would not fit in memory."""
 
 
 def check_memory(job: Job, trials: int, mesh: Any) -> None:
     """Refuses a search that would take more than half of the devices' memory."""
-    leaves = jax.tree.leaves(trial_shapes(job))
-    each = WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    each = trial_bytes(job.replace(f=None))  # Without f, all objectives share one trace.
     needed, allowed = each * -(-trials // mesh.size), devices.memory_bytes(mesh) / 2
     if needed > allowed:
         fix = (

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxga._loop import Trial
-from jaxga._minimize.arguments import limits, precision
+from jaxga._minimize.arguments import precision
 from jaxga._minimize.arguments.problem import Problem
 from jaxga._minimize.checkpoint import archive, settings
 from jaxga._minimize.checkpoint.recognition import Evidence
@@ -18,6 +18,7 @@ from jaxga._minimize.driver import Driver
 from jaxga._runtime.hosts import Hosts
 from jaxga._stored import upgrading
 from jaxga._stored.fields import Fields, MisfitError, filled, named, replaced, under
+from jaxga._trials import trial_shapes
 from jaxga._version import __version__
 from jaxga.algorithms.base import Algorithm, StepKeys, next_genes
 
@@ -164,7 +165,7 @@ class Checkpoint:
         with precision.scope(job.algo.space.dtype):
             fields = replaced(fields, "state", upgrading.upgraded(job.algo, state))
             try:
-                trials = filled(limits.trial_shapes(job), fields, (len(self._words),))
+                trials = filled(trial_shapes(job.replace(f=None)), fields, (len(self._words),))
             except MisfitError as error:
                 self._refuse(str(error))
             # The host saves between an ask and its tell, and resumes there.

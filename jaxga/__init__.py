@@ -4,13 +4,15 @@ import importlib as _importlib
 import typing as _typing
 
 from jaxga import crossover, mutation, problems, selection, spaces
-from jaxga._history import History
-from jaxga._minimize import MinimizeResult, minimize
+from jaxga._engine.history import History
+from jaxga._engine.result import Result, Status
+from jaxga._engine.run import run
+from jaxga._engine.run_trials import run_trials
 from jaxga._objective import Noisy, Separable
-from jaxga._result import Result, Status
-from jaxga._run import run
-from jaxga._run_trials import run_trials
+from jaxga._search.minimize import minimize
+from jaxga._search.result import MinimizeResult
 from jaxga._stored import restore
+from jaxga._stored import retired as _retired
 from jaxga._version import __version__ as __version__
 from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.chc import CHC
@@ -25,6 +27,8 @@ from jaxga.algorithms.jgg import JGG
 from jaxga.algorithms.mgg import MGG
 from jaxga.algorithms.openes import OpenES
 from jaxga.algorithms.portfolio import Portfolio
+
+_retired.install()
 
 if _typing.TYPE_CHECKING:
     from jaxga import bias, plots

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga import _trials
+from jaxga._engine import trials as _trials
 from jaxga.spaces import Bounded
 
 KEYS = jax.random.split(jax.random.key(0), 7)

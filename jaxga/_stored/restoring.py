@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga._history import History
-from jaxga._result import Result
+from jaxga._engine.history import History
+from jaxga._engine.result import Result
 from jaxga._runtime.versions import enable_x64, x64_enabled
 from jaxga._stored.fields import MisfitError, filled, named, under
 from jaxga._stored.upgrading import upgraded

@@ -13,6 +13,16 @@ from typing import Any, NoReturn
 from jaxga._pytree import Frozen
 
 _PORTFOLIO = "jaxga.algorithms.portfolio"
+# Modules that old pickles name, and where their contents are now.
+_MOVED = {
+    "jaxga._history": "jaxga._engine.history",
+    "jaxga._result": "jaxga._engine.result",
+    "jaxga._run": "jaxga._engine.run",
+    "jaxga._run_trials": "jaxga._engine.run_trials",
+    "jaxga._minimize": "jaxga._search",
+    "jaxga._minimize.api": "jaxga._search.minimize",
+    "jaxga._minimize.result": "jaxga._search.result",
+}
 # Each class by module and name, with its kind and its fields.
 _RETIRED: dict[tuple[str, str], tuple[type, str]] = {
     (f"{_PORTFOLIO}.algorithm", "PortfolioSearch"): (
@@ -28,6 +38,8 @@ _RETIRED: dict[tuple[str, str], tuple[type, str]] = {
 
 def install() -> None:
     """Puts a stand-in wherever a pickle would no longer find its class."""
+    for old, new in _MOVED.items():
+        sys.modules[old] = importlib.import_module(new)
     for (home, name), (kind, fields) in _RETIRED.items():
         try:
             module = importlib.import_module(home)

@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import jaxga
-from jaxga._minimize.arguments.seeds import key_words
-from jaxga._minimize.arguments.variables import read_variables
+from jaxga._problem.seeds import key_words
+from jaxga._problem.variables import read_variables
 
 BOX = [(-5, 5)] * 2
 TREE = ({"b": 0, "w": np.zeros((2, 2))}, {"b": 1, "w": 2})

@@ -7,10 +7,10 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import jaxga
-from jaxga._minimize.host import exchange
-from jaxga._minimize.host.packing import Packing
+from jaxga._engine.trials import trial_shapes
 from jaxga._runtime.versions import enable_x64
-from jaxga._trials import trial_shapes
+from jaxga._search.hosted import exchange
+from jaxga._search.hosted.packing import Packing
 
 BOX = [(-5, 5)] * 2
 
@@ -78,7 +78,7 @@ def test_a_network_of_4801_weights_is_trained_in_linear_memory(monkeypatch):
         jobs.append(trial_shapes(job, resumed))
         return jobs[-1]
 
-    monkeypatch.setattr("jaxga._trials.trial_shapes", noted)
+    monkeypatch.setattr("jaxga._engine.trials.trial_shapes", noted)
     bounds = tuple({name: np.full(shape, end) for name, shape in shapes.items()} for end in (-3, 3))
     result = jaxga.minimize(loss, bounds, x0=start, seed=0, max_evals=3000)
     assert result.fun < loss(start) / 100

@@ -15,7 +15,7 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 import jaxga
-from jaxga._minimize.checkpoint import archive
+from jaxga._search.checkpoint import archive
 
 VERSION_1 = Path(__file__).with_name("checkpoint-v1.npz")
 

@@ -11,7 +11,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import jaxga
-from jaxga._minimize.arguments.variables import read_variables
+from jaxga._problem.variables import read_variables
 
 BOX = [(-5, 5)] * 2
 SMALL = functools.partial(jaxga.MGG, population_size=20, children=10)

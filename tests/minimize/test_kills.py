@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga._minimize.checkpoint import archive, saving
+from jaxga._search.checkpoint import archive, saving
 
 KILLS = 50
 

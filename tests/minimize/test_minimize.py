@@ -18,7 +18,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import jaxga
-from jaxga._minimize import progress
+from jaxga._search import progress
 
 BOX = [(-5, 5)] * 2
 SMALL = functools.partial(jaxga.MGG, population_size=20, children=10)

@@ -14,7 +14,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxga
-from jaxga._minimize.host import driver
+from jaxga._search.hosted import driver
 
 SMALL = functools.partial(jaxga.MGG, population_size=8, children=4)
 # On a grid, rounding cannot tell differently compiled programs apart.

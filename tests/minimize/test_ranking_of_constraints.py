@@ -7,11 +7,11 @@ import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from jaxga._minimize.arguments.constraints import is_infeasible, ranked, read_constraints
-from jaxga._minimize.arguments.problem import Problem
-from jaxga._minimize.arguments.variables import read_variables
-from jaxga._minimize.compiled.traced import TracedProblem
-from jaxga._minimize.host.evaluation import Evaluator
+from jaxga._evaluate.host import Evaluator
+from jaxga._evaluate.traced import TracedProblem
+from jaxga._problem.constraints import is_infeasible, ranked, read_constraints
+from jaxga._problem.problem import Problem
+from jaxga._problem.variables import read_variables
 from jaxga._runtime.versions import enable_x64
 
 

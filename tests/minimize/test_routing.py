@@ -15,8 +15,8 @@ import pytest
 from jax import lax
 
 import jaxga
-from jaxga._minimize.compiled.driver import CompiledDriver
 from jaxga._runtime.versions import enable_x64
+from jaxga._search.compiled import CompiledDriver
 
 BOX = [(-5, 5)] * 2
 SMALL = functools.partial(jaxga.MGG, population_size=20, children=10)

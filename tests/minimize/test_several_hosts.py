@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import pytest
 
 import jaxga
-from jaxga._minimize import progress
 from jaxga._runtime import devices
+from jaxga._search import progress
 
 
 def bowl(x):

@@ -18,8 +18,8 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga._minimize.host import module_state
-from jaxga._minimize.host.workers import mapper
+from jaxga._evaluate.workers import module_state
+from jaxga._evaluate.workers.pool import mapper
 
 MODEL = """
 import dataclasses, os, tempfile, threading
@@ -182,7 +182,7 @@ def test_a_dying_worker_loses_no_best_point(tmp_path):
 
 PARENT = """
 import socket, subprocess, sys, time
-from jaxga._minimize.host.workers import mapper
+from jaxga._evaluate.workers.pool import mapper
 
 def simulate(port):
     link = socket.create_connection(("127.0.0.1", port))

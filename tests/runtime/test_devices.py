@@ -17,8 +17,8 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga import _trials
-from jaxga._loop import Job
+from jaxga._engine import trials as _trials
+from jaxga._engine.job import Job
 from jaxga._runtime import devices
 
 DIM, TRIALS = 3, 11

@@ -12,8 +12,8 @@ import pytest
 
 import jaxga
 from jaxga import restore
-from jaxga._minimize.checkpoint import settings
 from jaxga._pytree import Frozen
+from jaxga._search.checkpoint import settings
 from jaxga._stored import migrations, retired
 
 SPACE, KEY = jaxga.spaces.Bounded([0, 0], [1, 1]), jax.random.key(0)

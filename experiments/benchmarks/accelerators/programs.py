@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxga
-from jaxga import _trials
-from jaxga._loop import Job
-from jaxga._minimize.compiled import programs as minimize_programs
+from jaxga._engine import trials as _trials
+from jaxga._engine.job import Job
+from jaxga._search import programs as minimize_programs
 from jaxga.experiments._unbiased import setup as table3
 
 from .contestants import EVOSAX, OURS, contestant, rastrigin

@@ -1,0 +1,1 @@
+"""The records of an evaluation, their ranking, the step, and the compiled loops."""

@@ -1,0 +1,1 @@
+"""Calls f in other processes."""

@@ -1,1 +1,0 @@
-"""The route for JAX code, which is compiled into the search."""

@@ -1,1 +1,0 @@
-"""The route for any other code, which Python calls point by point."""

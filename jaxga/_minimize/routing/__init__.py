@@ -1,1 +1,0 @@
-"""The choice between compiled code and the host, made by running f and checked against it."""

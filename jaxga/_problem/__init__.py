@@ -1,0 +1,1 @@
+"""What the user gave, checked: variables, objective, constraints and seed."""

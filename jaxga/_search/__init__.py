@@ -1,0 +1,1 @@
+"""The loop on the host, and the front ends that run it."""

@@ -1,0 +1,1 @@
+"""Steps a search whose points Python evaluates."""

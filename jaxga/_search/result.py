@@ -1,0 +1,80 @@
+"""What `minimize` returns."""
+
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga._engine.history import History
+from jaxga._engine.result import html_table, trials_text
+
+
+class MinimizeResult(dict[str, Any]):
+    """The outcome of `minimize`. As in SciPy, a field is both a key and an attribute.
+
+    Attributes:
+        x, fun: The best point evaluated, shaped like the bounds, and f there.
+        success: Whether that point is feasible with a finite value, any target was reached, and
+            nothing halted the search.
+        status, message: Why the search ended, as a `Status` and in words.
+        nfev, nit: Calls of f by all trials together, and steps of the best trial.
+        history: The best trial's `nfev` and best `fun`, at steps that thin out as it goes.
+        aux: With `has_aux=True`, the auxiliary output of f at x.
+        maxcv: With constraints, the largest violation at x.
+        trials: The fields above for every trial, along a leading axis.
+        spread: The standard deviation of `trials.fun`.
+        compiled: Whether f ran compiled, and not on the host.
+
+    >>> import jaxga
+    >>> result = jaxga.MinimizeResult(fun=0.5, nfev=12)
+    >>> result.fun, result["nfev"]
+    (0.5, 12)
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"the result has no {name!r}, only {', '.join(self)}") from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+    def __dir__(self) -> list[str]:
+        return [*self, *super().__dir__()]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self), default=0)
+        newline = "\n" + " " * (width + 2)
+        return "\n".join(
+            f"{name:>{width}}: {newline.join(text.splitlines())}" for name, text in self._rows()
+        )
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
+
+    def _rows(self) -> list[tuple[str, str]]:
+        single = "trials" in self and len(self.trials.fun) == 1
+        hidden = ("trials", "spread") if single else ()
+        return [(name, _text(value)) for name, value in self.items() if name not in hidden]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, MinimizeResult):
+        return trials_text(value.fun, value.success)
+    if isinstance(value, History):
+        return f"nfev and fun at {value.fun.shape[-1]} steps"
+    if isinstance(value, enum.Enum):
+        return value.name
+    if isinstance(value, np.ndarray):
+        return np.array2string(value, precision=6, threshold=40, max_line_width=80)
+    if isinstance(value, list) and all(isinstance(item, str) for item in value):
+        return "\n".join(f"{value.count(text)} × {text}" for text in dict.fromkeys(value))
+    if jax.tree_util.all_leaves([value]) or value is None:
+        return str(value)
+    leaves = jax.tree.leaves_with_path(value)
+    return "\n".join(f"{jax.tree_util.keystr(path)} = {_text(leaf)}" for path, leaf in leaves)

@@ -43,7 +43,7 @@ class BoxOptions(TypedDict, total=False):
     dtype: DTypeLike | None
 
 
-class Space(Frozen, static=("layout",)):
+class Space(Frozen, static=("layout", "_option_counts", "_orders")):
     """A box of variables, and the geometry in which an algorithm searches it.
 
     Algorithms breed *genes*, which are in the user's units but may range beyond the box. `decode`
@@ -72,6 +72,10 @@ class Space(Frozen, static=("layout",)):
     grid: Grid | None
     periodic: Array | None
     layout: Layout | None = None  # None if x is a plain vector.
+    # For each gene, how many unordered options it picks among, or 0. None if there is no choice.
+    _option_counts: tuple[int, ...] | None = None
+    # For each permutation, the (start, stop) of the genes in [0, 1] whose ranks give its order.
+    _orders: tuple[tuple[int, int], ...] = ()
 
     def __init__(
         self,

@@ -1,0 +1,98 @@
+"""Refuses what NumPy would drop in silence: units, and labels that disagree.
+
+Both are recognised by their attributes, so no library that has them is imported.
+"""
+
+import reprlib
+from collections.abc import Hashable, Mapping
+
+import jax
+import numpy as np
+
+Labels = tuple[Hashable, ...]
+
+_PLAIN = frozenset({float, int, bool, str, type(None), np.float64, np.float32})
+
+
+def refuse_units(name: str, value: object) -> None:
+    """Raises a `TypeError` if a number, an array or anything in a container has a unit."""
+    if type(value) in _PLAIN or (type(value) is np.ndarray and value.dtype.kind in "fiub"):
+        return
+    if units := list(dict.fromkeys(_units_in(value))):
+        raise TypeError(
+            f"{name} has units ({', '.join(units)}), which jaxga cannot keep: convert to plain "
+            "numbers in a unit of your choice, as with quantity.to_value(unit) in astropy or "
+            "quantity.m_as(unit) in pint"
+        )
+
+
+def labels_of(value: object, axis: int = -1) -> Labels | None:
+    """Returns the labels along an axis of a pandas or an xarray object, or else None."""
+    if hasattr(type(value), "iloc"):
+        return tuple(value.axes[axis])  # type: ignore[attr-defined]
+    dims = getattr(value, "dims", ()) if hasattr(type(value), "indexes") else ()
+    index = value.indexes.get(dims[axis]) if dims else None  # type: ignore[attr-defined]
+    return None if index is None else tuple(index)
+
+
+def shared_labels(arguments: Mapping[str, object], known: Labels | None = None) -> Labels | None:
+    """Refuses arguments whose labels disagree, since their entries are matched by position.
+
+    Pytrees are compared leaf by leaf. `known` are the labels of the bounds, if they came apart.
+    Returns the labels of the arguments that are no pytrees, if any has them.
+    """
+    first: dict[str, tuple[str, Labels]] = {} if known is None else {"": ("bounds", known)}
+    for name, tree in arguments.items():
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            if type(leaf) in _PLAIN or (labels := labels_of(leaf)) is None:
+                continue
+            # Several points may come as a list of labelled rows.
+            place = "" if "" in first else jax.tree_util.keystr(path)
+            other, theirs = first.setdefault(place, (name, labels))
+            if _disagree(labels, theirs):
+                raise ValueError(
+                    f"{name}{place} has the labels {reprlib.repr(list(labels))}, but {other}"
+                    f"{place} has {reprlib.repr(list(theirs))}: entries are matched by position, "
+                    "so put them in one order, as with series.reindex(labels)"
+                )
+            if _are_positions(theirs):
+                first[place] = name, labels
+    return None if "" not in first or _are_positions(first[""][1]) else first[""][1]
+
+
+def _disagree(one: Labels, other: Labels) -> bool:
+    if _are_positions(one) or _are_positions(other):  # pandas makes these up where none are given.
+        return one != other and set(one) == set(other)
+    return one != other
+
+
+def _are_positions(labels: Labels) -> bool:
+    return labels == tuple(range(len(labels)))
+
+
+def _units_in(value: object) -> list[str]:
+    if type(value) in _PLAIN:
+        return []
+    if isinstance(value, Mapping | list | tuple):
+        parts = list(value.values() if isinstance(value, Mapping) else value)
+    elif hasattr(type(value), "__array__") or hasattr(type(value), "__float__"):
+        dtype = getattr(value, "dtype", None)
+        kind = getattr(dtype, "kind", None)
+        if unit := _unit_of(value) or _unit_of(dtype) or (kind in ("m", "M") and str(dtype)):
+            return [unit]
+        if hasattr(type(value), "columns") and hasattr(type(value), "items"):
+            parts = [column for _, column in value.items()]  # type: ignore[attr-defined]
+        else:
+            parts = list(np.asarray(value).flat) if kind == "O" else []
+    else:
+        parts = jax.tree.leaves(value)
+    return [unit for part in parts if part is not value for unit in _units_in(part)]
+
+
+def _unit_of(value: object) -> str:
+    for attribute in ("unit", "units"):
+        # Not `hasattr(value, ...)`, which would find an entry with this label in a pandas Series.
+        if hasattr(type(value), attribute) or attribute in getattr(value, "__dict__", ()):
+            unit = str(getattr(value, attribute))
+            return "" if unit in ("None", "dimensionless") else unit
+    return ""

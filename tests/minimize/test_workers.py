@@ -18,8 +18,8 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga._evaluate.workers import module_state
-from jaxga._evaluate.workers.pool import mapper
+from jaxga._evaluate.workers import module_state, pickling
+from jaxga._evaluate.workers.pool import open_pool
 
 MODEL = """
 import dataclasses, os, tempfile, threading
@@ -77,6 +77,19 @@ search = functools.partial(
 )
 
 
+def outcomes(pool, function, items):
+    """Returns the outcome of each item, in order."""
+    pool.submit(function, items, range(len(items)))
+    ended = dict(pool.finished())
+    return [ended[ticket] for ticket in range(len(items))]
+
+
+def values(pool, function, items):
+    ended = outcomes(pool, function, items)
+    assert [each.error for each in ended] == [None] * len(items)
+    return [each.value for each in ended]
+
+
 @pytest.fixture
 def model(tmp_path, monkeypatch):
     (package := tmp_path / "study").mkdir()
@@ -92,8 +105,8 @@ def test_workers_see_what_was_set_in_modules(model):
     model.CENTRE, model.OPTIONS["weight"], model.Simulator.shift, model.SIMULATOR.gain = 3, 1, 2, 4
     model.SETTINGS, model.helper, model.config.SCALE = model.Settings(5), model.adding(6), 7
     importlib.import_module("study.lazy").OFFSET, model.ADDED = 8, 9
-    with mapper(2) as each:
-        seen = list(each(model.parts, range(8)))
+    with open_pool(2) as pool:
+        seen = values(pool, model.parts, range(8))
     assert seen == [[3, 1, 2, 4, 5, 6, 7, 8, 9, *model.DATA]] * 8
 
 
@@ -105,7 +118,7 @@ def test_a_search_in_workers_is_the_search_without(model):
 
 
 def test_a_change_that_cannot_be_sent_is_named(model):
-    modules = module_state.pickled(model.loss)[1]
+    modules = module_state.reached_from(pickling.pickled(model.loss))
     surveys = [module_state.survey(modules)] * 2
     model.CONNECTION = threading.Lock()  # f may well make this one for itself.
     with pytest.warns(RuntimeWarning, match=r"cannot get study\.model\.CONNECTION"):
@@ -133,7 +146,8 @@ def test_exceptions_arrive_unchanged_from_workers_that_compute_as_the_parent_but
 
     def errors():
         missing = FileNotFoundError(2, "No such file", "mesh.dat")
-        return [KeyError("k"), DivergedError(3, 0.5), RewordingError(7), missing, SystemExit(4)]
+        odd = [SystemExit(4), StopIteration("empty")]
+        return [KeyError("k"), DivergedError(3, 0.5), RewordingError(7), missing, *odd]
 
     def f(item):
         if item == "modes":
@@ -142,25 +156,29 @@ def test_exceptions_arrive_unchanged_from_workers_that_compute_as_the_parent_but
                 jax.config.jax_numpy_rank_promotion,
                 np.geterr()["over"],
             )
-        if item == "stop":
-            raise StopIteration("empty")
-        if item is not None:
-            raise errors()[item]
+        raise errors()[item]
 
-    def use(each):
+    with open_pool(2) as pool:
         with jax.numpy_rank_promotion("warn"), np.errstate(over="raise"):
-            assert list(each(f, ["modes"])) == [("cpu", "warn", "raise")]
-        for index, error in enumerate(errors()):
-            values = []
-            with pytest.raises(type(error)) as raised:
-                values.extend(each(f, [None, index, 0, None]))
-            assert (raised.type, str(raised.value), values) == (type(error), str(error), [None])
-            assert getattr(raised.value, "size", None) == getattr(error, "size", None)
-            assert ", in f\n" in str(raised.value.__cause__)
-        list(each(f, ["stop"]))
+            assert values(pool, f, ["modes"]) == [("cpu", "warn", "raise")]
+        for outcome, error in zip(outcomes(pool, f, range(6)), errors(), strict=True):
+            assert (type(outcome.error), str(outcome.error)) == (type(error), str(error))
+            assert getattr(outcome.error, "size", None) == getattr(error, "size", None)
+            assert ", in f\n" in str(outcome.error.__cause__)
 
-    with pytest.raises(StopIteration, match="empty"), mapper(2) as each:
-        use(each)
+
+def test_a_call_that_hangs_or_dies_costs_only_itself():
+    def f(item):
+        if item == "hang":
+            time.sleep(600)
+        return os._exit(3) if item == "die" else item
+
+    items = [*range(40), "hang", *range(40), "die", *range(40)]
+    with open_pool(None, timeout=1.0) as pool:
+        ended = outcomes(pool, f, items)
+    assert isinstance(ended.pop(81).error, BrokenProcessPool)
+    assert isinstance(ended.pop(40).error, TimeoutError)
+    assert [each.value for each in ended] == [*range(40)] * 3
 
 
 def test_a_dying_worker_loses_no_best_point(tmp_path):
@@ -182,14 +200,15 @@ def test_a_dying_worker_loses_no_best_point(tmp_path):
 
 PARENT = """
 import socket, subprocess, sys, time
-from jaxga._evaluate.workers.pool import mapper
+from jaxga._evaluate.workers.pool import open_pool
 
 def simulate(port):
     link = socket.create_connection(("127.0.0.1", port))
     subprocess.run(["sleep", "120"], stdout=link)
 
-with mapper(2) as each:
-    list(each(simulate, [int(sys.argv[1])] * 2))
+with open_pool(2) as pool:
+    pool.submit(simulate, [int(sys.argv[1])] * 2, "ab")
+    list(pool.finished())
 """
 
 

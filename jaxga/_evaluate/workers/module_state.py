@@ -9,7 +9,6 @@ import contextlib
 import copyreg
 import hashlib
 import importlib
-import io
 import os
 import pickle
 import random
@@ -22,12 +21,13 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
-import cloudpickle
 import jax
 import numpy as np
 
+from jaxga._evaluate.workers import pickling
+
 Place = tuple[str, ...]  # A module's name, and then attributes.
-_NOT_SURVEYED = {*sys.stdlib_module_names, "__main__", "jax", "jaxlib", "jaxga", "numpy", "scipy"}
+_NOT_SURVEYED = {"__main__", "jax", "jaxlib", "jaxga", "numpy", "scipy"}
 _PLAIN = (bool, int, float, complex, str, np.ndarray, np.generic, jax.Array)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
@@ -47,25 +47,26 @@ class Change(NamedTuple):
     required: bool  # If not, each import makes its own, which serves if this one does not load.
 
 
-def pickled(function: Any) -> tuple[bytes, list[str]]:
-    """Returns a function as bytes, and the modules whose values it may read."""
-    buffer = io.BytesIO()
-    pickler = _NotingPickler(buffer)
-    pickler.dump(function)
+Survey = dict[Place, Entry]
+Changes = dict[Place, Change]
+
+
+def reached_from(function: pickling.Pickled) -> list[str]:
+    """Returns the modules whose values a function may read."""
     reached: list[str] = []
-    waiting = sorted(pickler.modules)
+    waiting = sorted({*function.modules, *filter(_is_users, function.named)})
     while waiting:
         name = waiting.pop()
         if name not in reached and _is_surveyed(name):
             reached.append(name)
             if _is_users(name):
                 waiting += _modules_used_by(value for _, value in _walk(name))
-    return buffer.getvalue(), reached
+    return reached
 
 
-def survey(modules: list[str]) -> dict[Place, Entry]:
+def survey(modules: list[str]) -> Survey:
     """Describes the values in those of these modules that can be imported."""
-    entries: dict[Place, Entry] = {}
+    entries: Survey = {}
     for name in modules:
         try:
             importlib.import_module(name)
@@ -76,10 +77,10 @@ def survey(modules: list[str]) -> dict[Place, Entry]:
     return entries
 
 
-def changes(modules: list[str], surveys: list[dict[Place, Entry]]) -> dict[Place, Change]:
+def changes(modules: list[str], surveys: list[Survey]) -> Changes:
     """Returns, for `apply`, this process's values wherever the workers' surveys differ."""
-    found: dict[Place, Change] = {}
-    first = surveys[0]
+    found: Changes = {}
+    first = surveys[0] if surveys else {}
     for place, value in (pair for name in modules for pair in _walk(name)):
         if place[:-1] not in first or any(place[:n] in found for n in range(2, len(place))):
             continue
@@ -91,14 +92,14 @@ def changes(modules: list[str], surveys: list[dict[Place, Entry]]) -> dict[Place
         if varies and theirs is not None and theirs.may_be_private:
             continue
         try:
-            found[place] = Change(cloudpickle.dumps(value), required=not varies)
+            found[place] = Change(pickling.dumps(value), required=not varies)
         except Exception as error:
             if not varies:
                 _report_unsendable(place, theirs is None or theirs.empty, error)
     return found
 
 
-def apply(changed: dict[Place, Change]) -> None:
+def apply(changed: Changes) -> None:
     """Makes the assignments that `changes` found."""
     for (module, *owners, name), change in changed.items():
         try:
@@ -233,24 +234,6 @@ def _closure(function: types.FunctionType) -> list[Any]:
     return contents
 
 
-class _NotingPickler(cloudpickle.Pickler):
-    """Notes the modules that loading, or running the loaded code, will import."""
-
-    def __init__(self, file: Any) -> None:
-        super().__init__(file)
-        self.modules: set[str] = set()
-
-    def reducer_override(self, value: Any) -> Any:
-        reduced = super().reducer_override(value)
-        if isinstance(value, types.ModuleType):
-            self.modules.add(value.__name__)
-        elif isinstance(value, types.CodeType):
-            self.modules.update(_modules_named_in(value))
-        elif reduced is NotImplemented and callable(value):  # It may be pickled by its name.
-            self.modules.add(str(getattr(value, "__module__", "")))
-        return reduced
-
-
 def _modules_used_by(values: Iterable[Any]) -> Iterator[str]:
     """The modules that these values are, come from, import, or hold functions of."""
     for value in values:
@@ -259,7 +242,7 @@ def _modules_used_by(values: Iterable[Any]) -> Iterator[str]:
         elif isinstance(value, types.FunctionType):
             yield value.__module__
             if _is_users(value.__module__):
-                yield from _modules_named_in(value.__code__)
+                yield from filter(_is_users, pickling.modules_named_in(value.__code__))
         elif isinstance(value, type):
             yield from (base.__module__ for base in value.__mro__)
         elif isinstance(value, dict | list | tuple):
@@ -272,25 +255,20 @@ def _modules_used_by(values: Iterable[Any]) -> Iterator[str]:
                 yield from _modules_used_by(x for x in inner if isinstance(x, types.FunctionType))
 
 
-def _modules_named_in(code: types.CodeType) -> Iterator[str]:
-    """The user's modules that an `import` inside a function may refer to."""
-    names = set(code.co_names)
-    for module in list(sys.modules):
-        if (module in names or module.rpartition(".")[2] in names) and _is_users(module):
-            yield module
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _modules_named_in(constant)
-
-
 def _is_surveyed(module: Any) -> bool:
-    return module in sys.modules and module.partition(".")[0] not in _NOT_SURVEYED
+    package = str(module).partition(".")[0]
+    if module not in sys.modules or package in _NOT_SURVEYED:
+        return False
+    # The user's own module may have the name of a standard one, such as `wave`.
+    return package not in sys.stdlib_module_names or _lies_outside_installation(module)
 
 
 def _is_users(module: Any) -> bool:
     """Says whether a module is the user's own code, and not part of an installed package."""
-    if not _is_surveyed(module):
-        return False
+    return _is_surveyed(module) and _lies_outside_installation(module)
+
+
+def _lies_outside_installation(module: str) -> bool:
     names = getattr(sys.modules[module], "__dict__", {})
     # A folder without an __init__.py has a path and no file.
     file = names.get("__file__") or next(iter(names.get("__path__", ())), None)
@@ -300,4 +278,6 @@ def _is_users(module: Any) -> bool:
 @cache
 def _installed_folders() -> tuple[str, ...]:
     folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    return (*folders, *site.getsitepackages(), site.getusersitepackages())
+    folders += [os.path.dirname(os.__file__), os.path.join(sys.base_exec_prefix, "DLLs")]
+    folders += [*site.getsitepackages(), site.getusersitepackages()]
+    return tuple(os.path.join(folder, "") for folder in folders)

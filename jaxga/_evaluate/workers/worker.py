@@ -1,13 +1,14 @@
-"""What runs in a worker process, and the replies that it sends."""
+"""What runs in a worker process."""
 
 import contextlib
+import functools
 import os
 import pickle
 import signal
 import sys
 import threading
-import traceback
-from collections.abc import Callable
+import warnings
+from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -15,7 +16,15 @@ import jax
 import numpy as np
 
 from jaxga._evaluate.workers import module_state
+from jaxga._evaluate.workers.generators import Generators
+from jaxga._evaluate.workers.outcome import Function, Outcome, attempt
 from jaxga._runtime.versions import x64_enabled
+
+REPEATED_DRAWS = (
+    "f draws from a seeded random generator, of which each worker has a copy, so their first draws "
+    "were the same. Each copy was then seeded afresh. For noise that repeats by seed, use "
+    "jaxga.Noisy; for noise that need not, make the generator with np.random.default_rng()"
+)
 
 # The settings of JAX that change what a function returns or raises.
 _JAX_SETTINGS = (
@@ -29,112 +38,78 @@ _JAX_SETTINGS = (
 )
 
 
-class Failure(NamedTuple):
-    """An exception on its way to the parent. Plain pickling loses or alters many."""
+class Modes(NamedTuple):
+    """How JAX, NumPy and warnings behave in the parent's thread, for a worker to do the same."""
 
-    whole: bytes | None  # Where pickling keeps it as it is.
-    kind: type[BaseException]
-    args: tuple[Any, ...]
-    attributes: dict[str, Any]
-    trace: str
+    jax_settings: dict[str, object]
+    float_errors: dict[str, Any]
+    filters: list[bytes]
 
     @classmethod
-    def of(cls, error: BaseException) -> "Failure":
-        whole = None
-        with contextlib.suppress(Exception):
-            copy = pickle.loads(data := cloudpickle.dumps(error))
-            whole = data if type(copy) is type(error) and str(copy) == str(error) else None
-        kind = next(each for each in type(error).__mro__ if _sendable(each) is each)
-        attributes = {name: _sendable(value) for name, value in vars(error).items()}
-        trace = "".join(traceback.format_exception(error))
-        return cls(whole, kind, tuple(map(_sendable, error.args)), attributes, trace)
+    def here(cls) -> "Modes":
+        settings = {name: getattr(jax.config, name) for name in _JAX_SETTINGS}
+        errors = {kind: how for kind, how in np.geterr().items() if how not in ("call", "log")}
+        filters = []
+        for each in warnings.filters:
+            with contextlib.suppress(Exception):
+                filters.append(cloudpickle.dumps(each))
+        return cls(settings | {"jax_enable_x64": x64_enabled()}, errors, filters)
 
-    def rebuilt(self) -> BaseException:
-        """Returns the exception, with the worker's traceback as its cause."""
-        if self.whole is not None:
-            error = pickle.loads(self.whole)
-        else:  # Its __init__ takes other arguments than it keeps, so that is passed over.
-            error = self.kind.__new__(self.kind, *self.args)
-            error.args = self.args
-            vars(error).update(self.attributes)
-        error.__cause__ = RuntimeError(f"in a worker:\n{self.trace}")
-        return error
+    def set_arithmetic(self) -> None:
+        for name, value in self.jax_settings.items():
+            jax.config.update(name, value)
+        np.seterr(**self.float_errors)
 
-
-Reply = tuple[Any, Failure | None]
+    def set_filters(self) -> None:
+        filters = []
+        for each in self.filters:
+            with contextlib.suppress(Exception):
+                filters.append(pickle.loads(each))
+        warnings.resetwarnings()
+        warnings.filters[:] = filters  # type: ignore[index]
 
 
-def modes() -> tuple[dict[str, Any], Any]:
-    """Returns how JAX and NumPy compute in this thread, for a worker to do the same."""
-    settings = {name: getattr(jax.config, name) for name in _JAX_SETTINGS}
-    return settings | {"jax_enable_x64": x64_enabled()}, np.geterr()
-
-
-def serve(pipe: Any, lifeline: Any) -> None:
+def serve(pipe: Connection, lifeline: Connection) -> None:
     """Answers the parent: with a survey of modules, then by loading f, then with f's values."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends us.
+    # Ctrl-C is for the parent, which ends us. The programs that f starts would inherit SIG_IGN.
+    signal.signal(signal.SIGINT, lambda number, frame: None)
     if hasattr(os, "setsid"):
         os.setsid()  # The programs that f starts join our process group, and end with it.
     threading.Thread(target=_end_with_parent, args=(lifeline,), daemon=True).start()
+    call = functools.partial(attempt, catching=BaseException)
     with contextlib.suppress(EOFError, OSError):
-        (settings, float_errors), modules = pipe.recv()
-        _reply(pipe, _attempt(lambda: _survey(settings, float_errors, modules)))
-        changes, code = pipe.recv()
-        function, failure = _attempt(lambda: _load(changes, code))
-        del changes, code
-        _reply(pipe, (None, failure))
+        modes, modules = pipe.recv()
+        modes.set_arithmetic()
+        _reply(pipe, call(module_state.survey, modules), [])
+        loaded = call(_load, pipe.recv())
+        modes.set_filters()  # After the imports, whose warnings the parent has had already.
+        generators = Generators()
+        _reply(pipe, Outcome(None, loaded.error, loaded.seconds), [])
         while True:
-            _reply(pipe, _call_each(function, pipe.recv()))
+            for item in pipe.recv():
+                _reply(pipe, call(loaded.value, item), generators.reseed_used())
     _end_with_parent(lifeline)
 
 
-def _survey(settings: dict[str, Any], float_errors: Any, modules: list[str]) -> Any:
-    for name, value in settings.items():
-        jax.config.update(name, value)
-    np.seterr(**{k: v for k, v in float_errors.items() if v not in ("call", "log")})
-    return module_state.survey(modules)
-
-
-def _load(changes: Any, code: bytes) -> Any:
+def _load(setup: tuple[module_state.Changes, bytes]) -> Function:
+    changes, code = setup
     module_state.apply(changes)
     return pickle.loads(code)
 
 
-def _call_each(function: Callable[[Any], Any], items: list[Any]) -> Reply:
-    values = []
-    try:
-        for item in items:
-            value = function(item)
-            values.append(value if isinstance(value, float) else _sendable(value))
-    except BaseException as error:
-        return values, Failure.of(error)
-    return values, None
-
-
-def _attempt(action: Callable[[], Any]) -> Reply:
-    try:
-        return action(), None
-    except BaseException as error:
-        return None, Failure.of(error)
-
-
-def _reply(pipe: Any, reply: Reply) -> None:
+def _reply(pipe: Connection, outcome: Outcome, first_draws: list[bytes]) -> None:
     for stream in (sys.stdout, sys.stderr):  # We end by a signal, which flushes nothing.
         with contextlib.suppress(Exception):
             stream.flush()
-    pipe.send_bytes(cloudpickle.dumps(reply))
-
-
-def _sendable(value: Any) -> Any:
-    """Returns a value if it survives pickling, or else its text."""
     try:
-        pickle.loads(cloudpickle.dumps(value))
-    except Exception:
-        return repr(value)
-    return value
+        message = cloudpickle.dumps((outcome, first_draws))
+    except Exception as error:
+        refusal = TypeError(f"a worker cannot send back what f returned ({error})")
+        message = cloudpickle.dumps((Outcome(None, refusal, outcome.seconds), first_draws))
+    pipe.send_bytes(message)
 
 
-def _end_with_parent(lifeline: Any) -> None:
+def _end_with_parent(lifeline: Connection) -> None:
     """Waits for the parent's end of a pipe to close, as it does however the parent ends."""
     with contextlib.suppress(EOFError, OSError):
         lifeline.recv()

@@ -14,7 +14,8 @@ class Frozen:
 
     Fields are leaves, except those named in the class keyword `static`. A field named in
     `optional` is None by default, and is then left out of the pytree altogether: a tree saved
-    before the field existed still has the same structure.
+    before the field existed still has the same structure. A None that `jax.tree.map` puts there
+    stays in, since a map must keep the structure.
 
     JAX rebuilds instances without calling `__init__`, so a constructor is free to check and
     convert its arguments.
@@ -50,14 +51,23 @@ class Frozen:
                 f"{self._field_names()} by name"
             )
         self._reject_unknown(fields)
-        self.__dict__.update(fields)
+        self._set(fields)
 
     def replace(self, **changes: Any) -> Self:
         """Returns a copy with some fields changed. The new values are not checked."""
         self._reject_unknown(changes)
         copy = object.__new__(type(self))
-        copy.__dict__.update(self.__dict__, **changes)
+        copy.__dict__.update(self.__dict__)
+        copy._set(changes)
         return copy
+
+    def _set(self, fields: dict[str, Any]) -> None:
+        self.__dict__.update(fields)
+        for name in self._optional_fields:
+            if name in fields and fields[name] is None:
+                del self.__dict__[name]
+
+    __setstate__ = _set  # Old pickles hold their optional fields as None.
 
     def __setattr__(self, name: str, value: Any) -> None:
         kind = type(self).__name__
@@ -68,7 +78,7 @@ class Frozen:
                 f"{kind} is frozen and has no field {name!r}: to add one, annotate it in the "
                 f"class body, as in `{name}: float`"
             )
-        self.__dict__[name] = value
+        self._set({name: value})
 
     def __repr__(self) -> str:
         shown = (
@@ -89,7 +99,7 @@ class Frozen:
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         names = self._leaf_fields
         if self._optional_fields:
-            names += tuple(n for n in self._optional_fields if getattr(self, n) is not None)
+            names += tuple(n for n in self._optional_fields if n in self.__dict__)
         try:
             static = tuple(getattr(self, name) for name in self._static_fields)
             return [getattr(self, name) for name in names], (names, *static)

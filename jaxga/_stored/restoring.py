@@ -11,9 +11,9 @@ import numpy as np
 from jaxga._engine.history import History
 from jaxga._engine.result import Result
 from jaxga._runtime.versions import enable_x64, x64_enabled
-from jaxga._stored.fields import MisfitError, filled, named, under
+from jaxga._stored.fields import Fields, MisfitError, filled, named, under
 from jaxga._stored.upgrading import upgraded
-from jaxga.algorithms.base import Algorithm, State
+from jaxga.algorithms.base import Algorithm, State, first_state
 
 
 @overload
@@ -51,8 +51,7 @@ def restore(algo: Algorithm, stored: State | Result | Mapping[str, Any]) -> Stat
         )
     try:
         with enable_x64(algo.space.dtype == np.float64 or x64_enabled()):
-            blank = jax.eval_shape(algo.init, jax.random.key(0))
-            return _state(algo, blank, parts) if is_state else _result(algo, blank, parts)
+            return _state(algo, parts) if is_state else _result(algo, parts)
     except MisfitError as error:
         raise ValueError(
             f"the stored state does not fit this {type(algo).__name__}, as {error}: build the "
@@ -60,15 +59,16 @@ def restore(algo: Algorithm, stored: State | Result | Mapping[str, Any]) -> Stat
         ) from None
 
 
-def _state(algo: Algorithm, blank: State, parts: dict[str, Any]) -> State:
+def _state(algo: Algorithm, parts: dict[str, Any]) -> State:
     fields = named(parts)
     if (dtype := fields["best_fitness"].dtype) != algo.space.dtype:
         raise MisfitError(f"it is in {dtype} and the space in {algo.space.dtype}")
+    blank = _blank(algo, fields)
     fields = upgraded(algo, fields)
     state = filled(blank, fields, fields["nit"].shape)
     if unknown := under(fields, "search").keys() - named(blank.search).keys():
         raise MisfitError(f"it has an unknown field search/{min(unknown)}")
-    # Fields such as x0 depend on the run, so a blank state does not show them.
+    # Fields such as best_aux depend on the run, so a blank state does not show them.
     of_the_run = {
         name: part
         for name, part in parts.items()
@@ -77,9 +77,19 @@ def _state(algo: Algorithm, blank: State, parts: dict[str, Any]) -> State:
     return jax.tree.map(jnp.asarray, state.replace(**of_the_run))
 
 
-def _result(algo: Algorithm, blank: State, parts: dict[str, Any]) -> Result:
-    point = filled({"x": blank.best_x}, named(parts), parts["fun"].shape)
-    state = None if parts.get("state") is None else _state(algo, blank, _parts(parts["state"]))
+def _blank(algo: Algorithm, fields: Fields) -> State:
+    """The shapes of one state of such a run. They depend on whether it had an `x0`."""
+    x0 = None
+    if "x0" in fields:
+        rows = fields["x0"].shape[fields["nit"].ndim : -1]
+        x0 = jax.ShapeDtypeStruct((*rows, algo.space.dim), algo.space.dtype)
+    return jax.eval_shape(first_state, algo, jax.random.key(0), x0)
+
+
+def _result(algo: Algorithm, parts: dict[str, Any]) -> Result:
+    x = jax.eval_shape(algo.space.unflatten, algo.space.lower)
+    point = filled({"x": x}, named(parts), parts["fun"].shape)
+    state = None if parts.get("state") is None else _state(algo, _parts(parts["state"]))
     history = History(**{"recorded": None} | _parts(parts["history"]))
     return Result(**parts | point | {"history": history, "state": state})
 

@@ -1,4 +1,4 @@
-"""The files that the first release stored, unpacked."""
+"""The files that each release stored, unpacked."""
 
 import json
 import zipfile
@@ -6,17 +6,25 @@ from pathlib import Path
 
 import pytest
 
+from .make_fixtures import RELEASES
+
 
 @pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    """The folder of the files. Tests copy any that they change."""
+def unpacked(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
-    with zipfile.ZipFile(Path(__file__).with_name("5514faf.zip")) as archive:
-        archive.extractall(folder)
+    for release in RELEASES:
+        with zipfile.ZipFile(Path(__file__).with_name(f"{release}.zip")) as archive:
+            archive.extractall(folder / release)
     return folder
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture
+def released(unpacked, release):
+    """The folder of one release's files. Tests copy any that they change."""
+    return unpacked / release
+
+
+@pytest.fixture
 def expected(released):
     """What that release itself read from each file."""
     return json.loads((released / "expected.json").read_text())

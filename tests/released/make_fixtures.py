@@ -5,7 +5,7 @@ Run it with the release's own code, and never again for that release:
     git worktree add ../released 5514faf
     PYTHONPATH=../released python tests/released/make_fixtures.py 5514faf
 
-The tests import the searches below, so that they reopen each file as its author would.
+The tests import the searches and algorithms below, to reopen each file as its author would.
 """
 
 import argparse
@@ -30,7 +30,10 @@ import jaxga
 import jaxga.experiments
 from jaxga import crossover, mutation, selection, spaces
 
+FIRST, SECOND = RELEASES = "5514faf", "6df46b8"
 BOX = [(-2.0, 2.0)] * 2
+LOWER, UPPER, X0 = ({"w": np.full(1, at), "b": at} for at in (-2.0, 2.0, 1.0))
+NOT_FOR_ORBAX = ("ES", "OpenES")  # The second release could not save these.
 STEPS = 40  # Taken by every stored state.
 
 
@@ -42,6 +45,16 @@ def numpy_bowl(x):
     return float(np.sum((np.asarray(x) - 0.3) ** 2))
 
 
+def noisy_bowl(key, x):
+    return jax_bowl(x) + 0.01 * jax.random.normal(key)
+
+
+def tree_bowl(x):
+    """The bowl of a pytree, with an aux that has every kind of container."""
+    value = ((x["w"] - 0.3) ** 2).sum() + (x["b"] - 0.3) ** 2
+    return value, (2 * x["w"], {"parts": [value, x["b"]]})
+
+
 def outside_the_unit_circle(x):
     return 1 - x @ x
 
@@ -50,8 +63,20 @@ def small_mgg(space):
     return jaxga.MGG(space, population_size=10, children=6)
 
 
-def _searches():
-    """The keywords of `minimize` for each stored checkpoint."""
+def wide_portfolio(space):
+    return jaxga.Portfolio(space, batch_size=64)
+
+
+def _by_both_routes(searches):
+    routes = {"compiled": {"f": jax_bowl, "jit": True}, "host": {"f": numpy_bowl, "jit": False}}
+    return {
+        f"{name}-{route}": {"bounds": BOX, "seed": 0, **how, **search}
+        for name, search in searches.items()
+        for route, how in routes.items()
+    }
+
+
+def _first_searches():
     demanding = {"trials": 2, "step": [0.25, 0], "constraints": outside_the_unit_circle}
     budgets = {"auto": 600, "chc": 1600, "emgg": 1500, "dpmbga": 1600}
     searches = {
@@ -67,18 +92,77 @@ def _searches():
         "x0": [1.0, 1.0],
         "maximize": True,
     }
-    routes = {"compiled": {"f": jax_bowl, "jit": True}, "host": {"f": numpy_bowl, "jit": False}}
-    return {
-        f"{name}-{route}": {"bounds": BOX, "seed": 0, **search, **how}
-        for name, search in searches.items()
-        for route, how in routes.items()
+    return _by_both_routes(searches)
+
+
+def _second_searches():
+    tree = {"f": tree_bowl, "bounds": (LOWER, UPPER), "x0": X0, "has_aux": True}
+    searches = {
+        "plain": {"max_evals": 600},
+        "descending": {"max_evals": 40, "constraints": outside_the_unit_circle},
+        "auto": {
+            "max_evals": 600,
+            "trials": 2,
+            "step": [0.25, 0],
+            "constraints": outside_the_unit_circle,
+        },
+        "log": {"max_evals": 200, "bounds": [(1e-3, 10), (-2, 2)], "log": [True, False]},
+        "grid": {"max_evals": 120, "step": 0.01},
+        "integers": {"max_evals": 30, "bounds": [(-20, 20)] * 2, "integrality": [True, False]},
+        "polish": {"method": small_mgg, "max_evals": 400, "polish": True},
+        "noisy": {"max_evals": 600, "f": jaxga.Noisy(noisy_bowl)},
+        "wide": {"method": wide_portfolio, "max_evals": 1500},
+        "large": {"max_evals": 400, "bounds": [(-2, 2)] * 201},
+        "de": {"method": "de", "max_evals": 200},
+        "g3": {"method": "g3", "max_evals": 200},
+        "es": {"method": "es", "max_evals": 120, **tree},
+        "openes": {"method": "openes", "max_evals": 256, **tree},
+    }
+    left_out = ("log-compiled", "grid-compiled", "large-compiled", "de-host", "g3-compiled")
+    return {name: each for name, each in _by_both_routes(searches).items() if name not in left_out}
+
+
+# The keywords of `minimize` for each stored checkpoint.
+SEARCHES = {FIRST: _first_searches(), SECOND: _second_searches()}
+
+
+def algorithms(release):
+    """The algorithms whose states are stored. Those named "…-tree" ran from X0 on `tree_bowl`."""
+    return _first_algorithms() if release == FIRST else _second_algorithms()
+
+
+def _second_algorithms():
+    plain, tree = spaces.Bounded([-2.0, -2.0], [2.0, 2.0]), spaces.Bounded(LOWER, UPPER)
+    on_trees = {
+        "Portfolio": jaxga.Portfolio(tree),
+        "CHC": jaxga.CHC(tree, population_size=8),
+        "MGG": small_mgg(tree),
+        "EMGG": jaxga.EMGG(tree, population_size=8),
+        "DPMBGA": jaxga.DPMBGA(tree, population_size=16, islands=2, archive_size=6),
+        "GA": jaxga.GA(tree, population_size=8),
+        "JGG": jaxga.JGG(tree),
+        "G3": jaxga.G3(tree, population_size=8),
+        "DE": jaxga.DE(tree, population_size=8),
+        "ES": jaxga.ES(tree),
+        "OpenES": jaxga.OpenES(tree, batch_size=8),
+        "Islands": jaxga.Islands([jaxga.DE(tree, population_size=8), small_mgg(tree)]),
+    }
+    return {f"{name}-tree": algo for name, algo in on_trees.items()} | {
+        "Portfolio": jaxga.Portfolio(plain),
+        "Wide": wide_portfolio(plain),
+        "DE": jaxga.DE(plain, population_size=8, strategy="blocks"),
+        "ES": jaxga.ES(plain, covariance="diagonal"),
+        "OpenES": jaxga.OpenES(plain, batch_size=8),
+        "Islands": jaxga.Islands(jaxga.Portfolio(plain), 2),
     }
 
 
-SEARCHES = _searches()
+def objective(name):
+    """The keywords of `run` and `step` that say what this algorithm minimised."""
+    return {"f": tree_bowl, "has_aux": True} if name.endswith("-tree") else {"f": jax_bowl}
 
 
-def algorithms():
+def _first_algorithms():
     """Every algorithm, small, and between them every space."""
     box = [-2.0, -2.0], [2.0, 2.0]
     plain = spaces.Bounded(*box)
@@ -107,17 +191,25 @@ def parts():
     return operators | {"Problem": jaxga.problems.get("rastrigin", 2)}
 
 
+def _as_lists(fields):
+    """A pytree's leaves come in a list."""
+    leaves = {name: jax.tree.leaves(value) for name, value in fields.items() if value is not None}
+    lists = {name: [np.asarray(leaf).tolist() for leaf in each] for name, each in leaves.items()}
+    return {name: each[0] if len(each) == 1 else each for name, each in lists.items()}
+
+
 def visible(state):
     """What a user can read from a state."""
     names = ("best_x", "best_fitness", "nfev", "candidates", "nit", "population", "fitness")
-    return {name: np.asarray(getattr(state, name)).tolist() for name in names}
+    names += ("best_aux", "mean")
+    return _as_lists({name: getattr(state, name, None) for name in names})
 
 
 def reported(result):
     """What a user can read from any kind of result."""
     fields = {name: getattr(result, name) for name in ("x", "fun", "nfev", "nit", "success")}
     fields |= {"history.nfev": result.history.nfev, "history.fun": result.history.fun}
-    return {name: np.asarray(value).tolist() for name, value in fields.items()}
+    return _as_lists(fields)
 
 
 def public_names():
@@ -188,7 +280,7 @@ def write_names(path):
     )
 
 
-def write_files(folder):
+def write_files(folder, release):
     import orbax.checkpoint as orbax
 
     expected, key = {}, jax.random.key(0)
@@ -197,17 +289,21 @@ def write_files(folder):
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))
         expected[name] = readable
 
-    for name, search in SEARCHES.items():
+    for name, search in SEARCHES[release].items():
+        print(name, flush=True)
         result = jaxga.minimize(**search, checkpoint=folder / f"{name}.npz")
         keep(name, result, reported(result.trials))
     with orbax.StandardCheckpointer() as store:
-        for name, algo in algorithms().items():
+        for name, algo in algorithms(release).items():
+            print(name, flush=True)
+            how = objective(name) | {"x0": X0 if name.endswith("-tree") else None}
             result = jaxga.run(
-                algo, jax_bowl, key, max_evals=10**6, stop=lambda state: state.nit == STEPS
+                algo, key=key, max_evals=10**6, stop=lambda state: state.nit == STEPS, **how
             )
             keep(name, (algo, result), {"result": reported(result), "state": visible(result.state)})
-            store.save(folder / f"{name}.orbax", result.state)
-        algo, keys = algorithms()["Portfolio"], jax.random.split(key, 3)
+            if name not in NOT_FOR_ORBAX:
+                store.save(folder / f"{name}.orbax", result.state)
+        algo, keys = algorithms(release)["Portfolio"], jax.random.split(key, 3)
         many = jaxga.run_trials(
             algo, jax_bowl, keys, max_evals=300, x0=[1, 1], record=lambda s: s.nit, keep_state=True
         )
@@ -218,6 +314,10 @@ def write_files(folder):
     points, asked = algo.ask(key, jax.tree.map(lambda leaf: leaf[0], many.state))
     keep("asked", asked, points.tolist())
     keep("parts", parts(), None)
+    if release != FIRST:
+        flags = ["--problem", "f3", "--method", "box", "--trials", "2", "--json", "results.json"]
+        with contextlib.chdir(folder), mock.patch.object(sys, "argv", ["table3", *flags]):
+            importlib.import_module("jaxga.experiments.table3").EXPERIMENT.run(flags)
     (folder / "expected.json").write_text(json.dumps(expected))
 
 
@@ -225,7 +325,7 @@ def main(release):
     here = Path(__file__).parent
     write_names(here / f"{release}.json")
     with tempfile.TemporaryDirectory() as scratch:
-        write_files(Path(scratch))
+        write_files(Path(scratch), release)
         with zipfile.ZipFile(here / f"{release}.zip", "w", zipfile.ZIP_DEFLATED) as archive:
             for path in sorted(Path(scratch).rglob("*")):
                 archive.write(path, path.relative_to(scratch))

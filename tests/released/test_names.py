@@ -1,4 +1,4 @@
-"""Every public name, keyword and command flag of the first release is still there."""
+"""Every public name, keyword and command flag of each release is still there."""
 
 import json
 import pkgutil
@@ -8,7 +8,11 @@ import pytest
 
 from . import make_fixtures
 
-RELEASED = json.loads(Path(__file__).with_name("5514faf.json").read_text())
+RELEASED = {
+    release: json.loads(Path(__file__).with_name(f"{release}.json").read_text())
+    for release in make_fixtures.RELEASES
+}
+each_release = pytest.mark.parametrize("release", RELEASED)
 
 
 def broken_calls(then, now):
@@ -31,9 +35,10 @@ def broken_calls(then, now):
     return faults + [f"{each[0]} is new and required" for each in added if "optional" not in each]
 
 
-def test_every_name_and_parameter_is_still_there():
+@each_release
+def test_every_name_and_parameter_is_still_there(release):
     now, faults = make_fixtures.public_names(), {}
-    for name, then in RELEASED["names"].items():
+    for name, then in RELEASED[release]["names"].items():
         if name not in now:
             faults[name] = "gone"
         elif isinstance(then, list):
@@ -41,7 +46,7 @@ def test_every_name_and_parameter_is_still_there():
         elif then is not None and then != now[name]:
             faults[name] = "has another value"
     assert {name: fault for name, fault in faults.items() if fault} == {}
-    assert "checkpoint KEYWORD_ONLY optional" in RELEASED["names"]["jaxga.minimize"]
+    assert "checkpoint KEYWORD_ONLY optional" in RELEASED[release]["names"]["jaxga.minimize"]
 
 
 @pytest.mark.parametrize(
@@ -58,12 +63,15 @@ def test_the_comparison_finds_a_break(now):
     assert broken_calls(["a POSITIONAL_OR_KEYWORD", "b KEYWORD_ONLY optional"], now)
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_every_command_keeps_its_flags_and_their_choices(command):
-    now = make_fixtures.command_flags(command)
-    for flag, choices in RELEASED["commands"][command].items():
-        assert not now[flag] or set(choices) <= set(now[flag]), flag
+@each_release
+def test_every_command_keeps_its_flags_and_their_choices(release):
+    for command, flags in RELEASED[release]["commands"].items():
+        now = make_fixtures.command_flags(command)
+        for flag, choices in flags.items():
+            assert not now[flag] or set(choices) <= set(now[flag]), (command, flag)
 
 
-def test_every_class_that_a_pickle_may_name_is_in_its_module():
-    assert all(isinstance(pkgutil.resolve_name(name), type) for name in RELEASED["classes"])
+@each_release
+def test_every_class_that_a_pickle_may_name_is_in_its_module(release):
+    for name in RELEASED[release]["classes"]:
+        assert isinstance(pkgutil.resolve_name(name), type), name

@@ -97,12 +97,12 @@ class Program:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         while True:
+            tried = self._options.keys() - _refused_options  # Another thread may add to those.
             try:
                 return self.for_arguments(*args, **kwargs)(*args, **kwargs)
             except jax.errors.JaxRuntimeError as error:
                 # Options only save time, and a later XLA may not have them.
-                refused = {name for name in self._options if name in str(error)}
-                if refused <= _refused_options:
+                if not (refused := {name for name in tried if name in str(error)}):
                     raise
                 _refused_options.update(refused)
 

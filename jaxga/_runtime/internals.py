@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jax._src import ad_checkpoint, api_util
+from jax._src import ad_checkpoint, api_util, callback, debugging
 from jax._src.interpreters import partial_eval
 from jax._src.lax.control_flow import common, loops
 
@@ -19,6 +19,13 @@ _BODY_CACHES = [
         (ad_checkpoint, "_trace_to_jaxpr"),
     ]
     if hasattr(module, name)
+]
+
+# The operations by which JAX code calls back into Python.
+CALLBACK_PRIMITIVES = [callback.pure_callback_p, callback.io_callback_p] + [
+    getattr(debugging, name)
+    for name in ("debug_callback_p", "debug_print_p")
+    if hasattr(debugging, name)
 ]
 
 

@@ -1,5 +1,6 @@
 """The Python objects that a function can reach, and what a call does to them."""
 
+import array
 import collections
 import functools
 import gc
@@ -8,21 +9,27 @@ import operator
 import pickle
 import random
 import sys
+import threading
+import time
 import types
+import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-_MOST_OBJECTS = 3000
-_MOST_ITEMS = 100  # That are followed in any one container, or compared in any one array.
+_MOST_OBJECTS = 10_000
+_MOST_ITEMS = 1000  # That are followed in any one container.
+_MOST_ENTRIES = 2**25  # That are compared in any one array, which may be a huge file.
+_SECONDS_TO_SEE_OTHER_THREADS = 0.25
+_BUFFERS = (np.ndarray, bytearray, array.array, memoryview)
 _FOUNDATIONS = sys.stdlib_module_names | {"jax", "jaxlib", "jaxga", "numpy", "scipy"}
 _ATOMS = (type(None), int, float, complex, str, bytes, np.generic, np.dtype)
 _MISSING: Any = object()
 
 
-def reachable(*roots: Any) -> Iterator[Any]:
+def reachable(*roots: Any, most_items: int = _MOST_ITEMS) -> Iterator[Any]:
     """Follows closures, globals, attributes and containers, nearest first, up to a limit."""
     queue = collections.deque((root, frozenset[str]()) for root in roots)
     seen: dict[Any, Any] = {}  # Holds the objects, so that no id is used twice.
@@ -34,7 +41,8 @@ def reachable(*roots: Any) -> Iterator[Any]:
                 continue
             if isinstance(item, types.FunctionType):
                 names = _names_in(item.__code__)
-            queue.extend([(child, names) for child in _children(item, names)])
+            children = itertools.islice(_children(item, names), most_items)
+            queue.extend([(child, names) for child in children])
         except Exception:  # A proxy may raise anything when it is so much as looked at.
             continue
         seen[mark] = item
@@ -44,20 +52,21 @@ def reachable(*roots: Any) -> Iterator[Any]:
 def _children(item: Any, names: frozenset[str]) -> Iterable[Any]:
     if isinstance(item, types.FunctionType):
         own = [*(item.__closure__ or ()), item.__defaults__, item.__kwdefaults__, vars(item)]
-        scope = {} if _is_library(item) else item.__globals__
+        scope = {} if is_library(item) else item.__globals__
         return own + [scope[name] for name in names if name in scope]
     if isinstance(item, types.ModuleType):
-        return [] if _is_library(item) else [vars(item).get(name) for name in names]
+        if item is np:
+            return [np.random] if "random" in names else []
+        closed = is_library(item) and item not in (random, np.random)
+        return [] if closed else [vars(item).get(name) for name in names]
     if isinstance(item, type):
-        return [] if _is_library(item) else [*vars(item).values(), *item.__bases__]
+        return [] if is_library(item) else [*vars(item).values(), *item.__bases__]
     if isinstance(item, dict | list | tuple | set | collections.deque):
-        return list(
-            itertools.islice(item.values() if isinstance(item, dict) else item, _MOST_ITEMS)
-        )
+        return item.values() if isinstance(item, dict) else item
     is_jaxs = str(type(item).__module__).partition(".")[0] in ("jax", "jaxlib")
     if isinstance(item, types.FrameType) or (is_jaxs and not isinstance(item, functools.partial)):
         return []
-    return gc.get_referents(item)[:_MOST_ITEMS]
+    return gc.get_referents(item)
 
 
 @functools.lru_cache(maxsize=512)
@@ -66,17 +75,13 @@ def _names_in(code: types.CodeType) -> frozenset[str]:
     return frozenset(code.co_names).union(*inner)
 
 
-def _is_library(item: Any) -> bool:
+def is_library(item: Any) -> bool:
+    """Says whether a function, class or module is an installed one, whose globals lead anywhere."""
     if isinstance(item, type):
         item = sys.modules.get(item.__module__)
     scope = (
         item.__globals__ if isinstance(item, types.FunctionType) else getattr(item, "__dict__", {})
     )
-    return is_library_scope(scope)
-
-
-def is_library_scope(scope: dict[str, Any]) -> bool:
-    """Says whether these are the globals of an installed module, which lead everywhere."""
     return is_foundation(scope) or "-packages" in str(scope.get("__file__"))
 
 
@@ -86,22 +91,28 @@ def is_foundation(scope: dict[str, Any]) -> bool:
 
 
 class Snapshot:
-    """The state of all that some functions can reach, to compare with after a call."""
+    """The state of all that some functions can reach, to compare with after a call.
 
-    def __init__(self, *roots: Any) -> None:
-        self.objects = list(reachable(*roots))
+    A `quick` one follows fewer items of each container, and does not read the entries of arrays.
+    """
+
+    def __init__(self, *roots: Any, quick: bool = False) -> None:
+        self.objects = list(reachable(*roots, most_items=100 if quick else _MOST_ITEMS))
         self._generators = _random_states(self.objects)
-        self._before = [
-            (item, state) for item in self.objects if (state := _state(item)) is not None
-        ]
+        self._shared_generators = _shared_random_states()
+        read = (item for item in self.objects if not (quick and issubclass(type(item), _BUFFERS)))
+        self._before = [(item, state) for item in read if (state := _state(item)) is not None]
 
     def changed(self) -> bool:
-        """Says whether any variable, attribute, container or small array has changed."""
+        """Says whether any variable, attribute, container or array has changed."""
         return any(_differs(before, _state(item)) for item, before in self._before)
 
     def drew_random_numbers(self) -> bool:
-        """Says whether any of Python's or NumPy's generators has moved on."""
-        return self._generators != _random_states(self.objects)
+        """Says whether any of Python's or NumPy's generators has moved on, in this thread."""
+        if self._generators != _random_states(self.objects):
+            return True
+        # A library may draw from the global generators where we cannot follow. So may a thread.
+        return self._shared_generators != _shared_random_states() and not _other_thread_draws()
 
     def take_back_tracers(self, *, appended: bool) -> bool:
         """Undoes each change that stored a tracer, which is useless once its trace has ended.
@@ -111,7 +122,7 @@ class Snapshot:
         """
         found = False
         for item, before in self._before:
-            if (now := _state(item)) is None:
+            if isinstance(item, _BUFFERS) or (now := _state(item)) is None:
                 continue
             if isinstance(before, dict):
                 for key, value in now.items():
@@ -144,8 +155,12 @@ def _read_state(item: Any) -> Any:
         return dict(item)
     if isinstance(item, list | collections.deque):
         return list(item)
-    if isinstance(item, np.ndarray):
-        return item.flat[:_MOST_ITEMS].tobytes()
+    if isinstance(item, set):
+        return frozenset(map(id, item))
+    if isinstance(item, _BUFFERS):
+        entries = np.asarray(item)
+        whole = entries.size <= _MOST_ENTRIES
+        return zlib.crc32((entries if whole else entries.flat[:_MOST_ENTRIES]).tobytes("A"))
     if isinstance(item, types.CellType):
         return dict(zip(["cell_contents"], gc.get_referents(item), strict=False))
     if isinstance(item, functools._lru_cache_wrapper):
@@ -156,10 +171,10 @@ def _read_state(item: Any) -> Any:
         return operator.length_hint(item), *map(id, gc.get_referents(item))
     if isinstance(item, types.FunctionType):
         scope = item.__globals__
-        names = () if _is_library(item) else _names_in(item.__code__)
+        names = () if is_library(item) else _names_in(item.__code__)
         return {name: scope[name] for name in names if name in scope}
     if isinstance(item, types.ModuleType | type):
-        return None if _is_library(item) else dict(vars(item))
+        return None if is_library(item) else dict(vars(item))
     if isinstance(item, jax.Array | jax.core.Tracer | types.MethodType):
         return None
     found = dict(_attributes(item) or {})
@@ -213,8 +228,8 @@ def _holds_tracer(*values: Any) -> bool:
 
 
 def _random_states(objects: Iterable[Any]) -> bytes:
-    """Returns the states of Python's and NumPy's generators, and of any among `objects`."""
-    states: list[Any] = [random.getstate(), np.random.get_state(legacy=False)]  # noqa: NPY002
+    """Returns the states of the generators among `objects`."""
+    states: list[Any] = []
     for item in objects:
         if isinstance(item, np.random.Generator):
             states.append(item.bit_generator.state)
@@ -223,3 +238,17 @@ def _random_states(objects: Iterable[Any]) -> bytes:
         elif isinstance(item, random.Random) and not isinstance(item, random.SystemRandom):
             states.append(item.getstate())
     return pickle.dumps(states)
+
+
+def _shared_random_states() -> bytes:
+    return pickle.dumps([random.getstate(), np.random.get_state(legacy=False)])  # noqa: NPY002
+
+
+def _other_thread_draws() -> bool:
+    """Says whether the global generators move on while this thread only waits."""
+    before, until = _shared_random_states(), time.monotonic() + _SECONDS_TO_SEE_OTHER_THREADS
+    while threading.active_count() > 1 and time.monotonic() < until:
+        time.sleep(0.002)
+        if _shared_random_states() != before:
+            return True
+    return False

@@ -17,6 +17,7 @@ from jaxga._runtime.digest import is_part_of_jax
 from jaxga._runtime.indices import check_indices
 from jaxga._runtime.internals import forget_traces, source_of
 from jaxga._runtime.reach import Snapshot
+from jaxga._runtime.watching import Events, watching
 
 
 class Traced(Frozen, static=("code", "output")):
@@ -50,11 +51,13 @@ def trace(
         of_point: Whether the last argument is x, past whose end `fn` must not read.
         vet: Whether to raise or warn if the trace is in doubt, as `doubts` does.
     """
-    before = Snapshot(fn)
+    before, seen = Snapshot(fn, quick=True), list[Events]()
 
     def attempt() -> tuple[Any, Any]:
         def fresh(*args: Any) -> Any:  # A new function each time, so JAX has no trace of it.
-            return check(fn(*args)) if check else fn(*args)
+            with watching() as events:
+                seen.append(events)
+                return check(fn(*args)) if check else fn(*args)
 
         try:
             return jax.make_jaxpr(fresh, return_shape=True)(*examples)
@@ -73,9 +76,7 @@ def trace(
     if of_point and code.operations & {"dynamic_slice", "gather"}:
         check_indices(closed)
     if vet:
-        doubts.vet(closed, code, before, attempt)
-        if bodies:
-            forget_traces(bodies)
+        doubts.vet(closed.jaxpr, before, seen[-1])
     return Traced(code=code, output=jax.tree.structure(shapes), data=data)
 
 

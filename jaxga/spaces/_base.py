@@ -10,11 +10,14 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxga._kernels import random
 from jaxga._kernels.xla import greater, lesser
+from jaxga._kinds.base import Domain
 from jaxga._layout import Layout
 from jaxga._objective import Objective, Scores, call_each_with_aux
+from jaxga._plain import Labels
 from jaxga._pytree import Frozen
-from jaxga.spaces._box import Grid, parse_box
-from jaxga.spaces._trees import is_tree, parse_trees
+from jaxga.spaces._box import Grid
+from jaxga.spaces._reading import read_space
+from jaxga.spaces._scale import Scale
 
 
 def along(vector: Any, like: Array) -> Array:
@@ -40,10 +43,15 @@ class BoxOptions(TypedDict, total=False):
     step: PyTree[ArrayLike] | None
     integrality: PyTree[ArrayLike] | None
     periodic: PyTree[ArrayLike] | None
+    log: PyTree[ArrayLike] | None
     dtype: DTypeLike | None
 
 
-class Space(Frozen, static=("layout", "_option_counts", "_orders")):
+class Space(
+    Frozen,
+    static=("layout", "_labels", "_option_counts", "_orders"),
+    optional=("_scale", "_grid_scale"),
+):
     """A box of variables, and the geometry in which an algorithm searches it.
 
     Algorithms breed *genes*, which are in the user's units but may range beyond the box. `decode`
@@ -51,15 +59,18 @@ class Space(Frozen, static=("layout", "_option_counts", "_orders")):
 
     Args:
         lower, upper: One finite bound a variable, as two sequences or two pytrees; one of the two
-            may be a single number. Equal bounds pin a variable.
+            may be a single number. Equal bounds pin a variable. Or `lower` alone is a dict of
+            `Real`, `Integer`, `Choice`, `Permutation` and (lower, upper) pairs, which may nest.
         like: A pytree, such as a network's parameters, whose structure, shapes and dtypes x takes.
             One number may then bound a whole leaf, a whole branch, or all of x.
         step: Restricts each variable to the multiples of its step; 0 leaves it continuous.
         integrality: Marks the variables that take whole numbers.
         periodic: Marks the variables, such as angles, whose two bounds are the same point.
+        log: Marks the positive variables that span decades, whose genes are their logarithms.
         dtype: float32 or float64. The default is JAX's, or float32 for float32 bounds.
 
-    With a pytree, f and `ask` see points in its structure. Genes, `lower` and `upper` stay flat.
+    f, `ask`, `x0` and results have points in the user's terms. `lower`, `upper` and `decode` have
+    flat genes, which `unflatten` turns into such points.
 
     >>> import jax.numpy as jnp, jaxga
     >>> space = jaxga.spaces.Bounded(-2, 2, like={"w": jnp.zeros((2, 3)), "b": jnp.zeros(3)})
@@ -72,6 +83,10 @@ class Space(Frozen, static=("layout", "_option_counts", "_orders")):
     grid: Grid | None
     periodic: Array | None
     layout: Layout | None = None  # None if x is a plain vector.
+    _scale: Scale | None  # None if every gene is in its variable's own units.
+    # In `minimize`, which applies the scale itself: how that rounds genes to uneven grids.
+    _grid_scale: Scale | None
+    _labels: Labels | None = None  # Of bounds that came from pandas, for `x0` to agree with.
     # For each gene, how many unordered options it picks among, or 0. None if there is no choice.
     _option_counts: tuple[int, ...] | None = None
     # For each permutation, the (start, stop) of the genes in [0, 1] whose ranks give its order.
@@ -80,21 +95,25 @@ class Space(Frozen, static=("layout", "_option_counts", "_orders")):
     def __init__(
         self,
         lower: PyTree[ArrayLike],
-        upper: PyTree[ArrayLike],
+        upper: PyTree[ArrayLike] | None = None,
         *,
         like: PyTree[ArrayLike] | None = None,
         step: PyTree[ArrayLike] | None = None,
         integrality: PyTree[ArrayLike] | None = None,
         periodic: PyTree[ArrayLike] | None = None,
+        log: PyTree[ArrayLike] | None = None,
         dtype: DTypeLike | None = None,
     ) -> None:
-        if like is not None or is_tree(lower) or is_tree(upper):
-            box, layout = parse_trees(lower, upper, like, step, integrality, periodic, dtype)
-            if layout is not None:
-                self.layout = layout
-        else:
-            box = parse_box(lower, upper, step, integrality, periodic, dtype)
+        given = Domain(lower, upper, step, integrality, periodic, log)
+        box, layout, scale, labels = read_space(given, like, dtype)
         self.lower, self.upper, self.grid, self.periodic = box
+        if scale is not None:
+            self._scale = scale
+        if labels is not None:
+            self._labels = labels
+        if layout is not None:
+            self.layout = layout
+            self._option_counts, self._orders = layout.option_counts, layout.orders
 
     @property
     def dim(self) -> int:
@@ -187,7 +206,9 @@ class Space(Frozen, static=("layout", "_option_counts", "_orders")):
         return self._onto_box(genes)
 
     def unflatten(self, points: Float[Array, "*batch dim"]) -> PyTree[Array]:
-        """Gives flat points, such as those from `decode`, the structure of the bounds."""
+        """Gives flat points, such as those from `decode`, the form in which f takes them."""
+        if self._scale is not None:
+            points = self._scale(points)
         return points if self.layout is None else self.layout.unflatten(points)
 
     def least_calls(self, f: Objective, batch: int) -> int:
@@ -198,6 +219,14 @@ class Space(Frozen, static=("layout", "_option_counts", "_orders")):
         """Evaluates a batch of genes. A space whose cost varies stops after `budget` calls."""
         points = self.decode(genes)
         return Scores.of_points(points, *call_each_with_aux(f, key, points))
+
+    def _canonical(self, points: Array) -> Array:
+        """Gives decoded genes one fixed value for each x, also on a logarithmic grid."""
+        scale = self._grid_scale if self._scale is None else self._scale
+        if scale is None:
+            return points
+        genes = clip(scale.genes(scale(points)), self.lower, self.upper)
+        return jnp.where(along(scale.marked & (scale.step > 0), points), genes, points)
 
     @property
     def _period(self) -> Array:

@@ -33,7 +33,7 @@ class Bounded(Space, static=("repair_rule",)):
     def __init__(
         self,
         lower: PyTree[ArrayLike],
-        upper: PyTree[ArrayLike],
+        upper: PyTree[ArrayLike] | None = None,
         *,
         repair: RepairRule = "clip",
         max_redraws: int = 100,

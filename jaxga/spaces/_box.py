@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxga._checks import is_traced
+from jaxga._kinds.base import Domain
 from jaxga._runtime.versions import X64_SCOPE
 
 # Genes reach a few box widths outside the box before they are repaired.
 _HEADROOM = 64
 
-# Raises an error that names the first marked variable, if there is one.
 _Refuse = Callable[[np.ndarray, str], None]
 
 
@@ -38,19 +38,26 @@ class Box(NamedTuple):
     periodic: Array | None
 
 
-def parse_box(
-    lower: Any,
-    upper: Any,
-    step: Any,
-    integrality: Any,
-    periodic: Any,
-    dtype: Any,
-    name: Callable[[int], str] = str,
-) -> Box:
+def parse_box(domain: Domain, dtype: Any, name: Callable[[int], str] = str) -> Box:
     """Checks and converts flat bounds and settings. `name` spells a variable for errors."""
+    lower, upper, step, integrality, periodic, _ = domain
     single = all(getattr(bound, "dtype", None) == np.float32 for bound in (lower, upper))
     dtype = working_dtype(dtype, single)
-    xp: Any = jnp if is_traced(lower, upper, step, integrality, periodic) else np
+    xp: Any = jnp if is_traced(domain) else np
+    lower, upper = read_bounds_of(lower, upper, xp)
+    dim, refuse = len(lower), refuser(lower, upper, name)
+    if xp is np:
+        _check_bounds(lower, upper, dtype, refuse)
+    integral = read_mask("integrality", integrality, dim, xp)
+    grid = _parse_grid(lower, upper, step, integral, xp, refuse)
+    if grid is not None:
+        first, last = _round_inward(grid.first, grid.last, dtype)
+        grid = Grid(grid.step.astype(dtype), first, last)
+    return Box(*_round_inward(lower, upper, dtype), grid, read_mask("periodic", periodic, dim, xp))
+
+
+def read_bounds_of(lower: Any, upper: Any, xp: Any) -> tuple[Any, Any]:
+    """Returns flat bounds as two arrays of one length."""
     lower, upper = _numbers("lower", lower, xp), _numbers("upper", upper, xp)
     if lower.ndim == upper.ndim == 0:
         raise ValueError(
@@ -60,7 +67,29 @@ def parse_box(
     dim = len(lower if lower.ndim else upper)
     if dim == 0:
         raise ValueError("lower and upper are empty: give a bound for at least one variable")
-    lower, upper = _per_variable("lower", lower, dim, xp), _per_variable("upper", upper, dim, xp)
+    return _per_variable("lower", lower, dim, xp), _per_variable("upper", upper, dim, xp)
+
+
+def read_step(step: Any, dim: int, xp: Any) -> Any:
+    """Returns each variable's step, and 0 where it has none."""
+    return _per_variable("step", _numbers("step", 0 if step is None else step, xp), dim, xp)
+
+
+def read_mask(name: str, value: Any, dim: int, xp: Any) -> Any:
+    """Returns a bool a variable, or None if none is marked. As in SciPy, [True] marks all."""
+    if value is None:
+        return None
+    mask = _numbers(name, value, xp)
+    mask = _per_variable(name, mask[0] if mask.shape == (1,) else mask, dim, xp)
+    if xp is not np:
+        return mask != 0
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError(f"{name} must hold True or False for each variable, got {value!r}")
+    return mask != 0 if mask.any() else None
+
+
+def refuser(lower: Any, upper: Any, name: Callable[[int], str]) -> _Refuse:
+    """Returns a function that raises an error about the first marked variable, if there is one."""
 
     def refuse(bad: np.ndarray, problem: str) -> None:
         if bad.any():
@@ -69,13 +98,12 @@ def parse_box(
                 f"variable {name(at)} has bounds ({lower[at]}, {upper[at]}): {problem}"
             )
 
-    if xp is np:
-        _check_bounds(lower, upper, dtype, refuse)
-    grid = _parse_grid(lower, upper, step, _mask("integrality", integrality, dim, xp), xp, refuse)
-    if grid is not None:
-        first, last = _round_inward(grid.first, grid.last, dtype)
-        grid = Grid(grid.step.astype(dtype), first, last)
-    return Box(*_round_inward(lower, upper, dtype), grid, _mask("periodic", periodic, dim, xp))
+    return refuse
+
+
+def largest_bound(dtype: np.dtype) -> float:
+    """The greatest size that a bound may have in this precision."""
+    return float(np.finfo(dtype).max) / _HEADROOM
 
 
 def working_dtype(requested: Any, single: bool) -> np.dtype:
@@ -108,19 +136,8 @@ def _per_variable(name: str, array: Any, dim: int, xp: Any) -> Any:
     return xp.broadcast_to(array, (dim,))
 
 
-def _mask(name: str, value: Any, dim: int, xp: Any) -> Any:
-    if value is None:
-        return None
-    mask = _per_variable(name, _numbers(name, value, xp), dim, xp)
-    if xp is not np:
-        return mask != 0
-    if not np.isin(mask, (0, 1)).all():
-        raise ValueError(f"{name} must hold True or False for each variable, got {value!r}")
-    return mask != 0 if mask.any() else None
-
-
 def _check_bounds(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype, refuse: _Refuse) -> None:
-    size, limit = np.maximum(abs(lower), abs(upper)), np.finfo(dtype).max / _HEADROOM
+    size, limit = np.maximum(abs(lower), abs(upper)), largest_bound(dtype)
     refuse(~np.isfinite(size), "both must be finite numbers; choose a search range")
     refuse(lower > upper, "the lower exceeds the upper; swap them")
     refuse(size > limit, f"{dtype} allows up to {limit:.0e}; rescale the variable")
@@ -131,7 +148,7 @@ def _parse_grid(
 ) -> Grid | None:
     if step is None and integral is None:
         return None
-    step = _per_variable("step", _numbers("step", 0 if step is None else step, xp), len(lower), xp)
+    step = read_step(step, len(lower), xp)
     if xp is np:
         bad = ~(np.isfinite(step) & (step >= 0))
         refuse(bad, "its step must be positive, or 0 for a continuous variable")

@@ -42,7 +42,7 @@ class Mirrored(Bounded):
     def __init__(
         self,
         lower: PyTree[ArrayLike],
-        upper: PyTree[ArrayLike],
+        upper: PyTree[ArrayLike] | None = None,
         *,
         extension: float = 0.25,
         sample_margin: bool = False,

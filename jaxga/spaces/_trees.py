@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxga._checks import is_traced
+from jaxga._kinds.base import Domain
 from jaxga._layout import Layout, read_trees
 from jaxga.spaces._box import Box, parse_box, working_dtype
 
@@ -25,30 +26,34 @@ def is_tree(bound: Any) -> bool:
     return bound is not None
 
 
-def parse_trees(
-    lower: Any, upper: Any, like: Any, step: Any, integrality: Any, periodic: Any, dtype: Any
-) -> tuple[Box, Layout | None]:
-    """Returns the flat box, and the layout of x unless x is a plain vector."""
-    low, high, layout = read_trees(lower, upper, like)
-    own = _leaf_dtypes(lower, upper, like, layout)
+def flatten_trees(
+    given: Domain, like: Any, dtype: Any, leaf_dtypes: bool = True
+) -> tuple[Domain, Layout, np.dtype]:
+    """Returns the domain with an entry a variable, the layout of x, and the working precision."""
+    low, high, layout = read_trees(given.lower, given.upper, like)
+    own = _leaf_dtypes(given.lower, given.upper, like, layout) if leaf_dtypes else layout.dtypes
     # One leaf with no dtype of its own, or a wide one, puts the whole search in JAX's precision.
     narrow = all(kind is not None and kind.itemsize <= 4 for kind in own)
     dtype = working_dtype(dtype, narrow)
-    kept = tuple(_kept(kind, dtype) for kind in own)
-    layout = dataclasses.replace(layout, dtypes=kept)
+    layout = dataclasses.replace(layout, dtypes=tuple(_kept(kind, dtype) for kind in own))
 
-    sizes = [math.prod(shape) for shape in layout.shapes]
-    integrality = layout.per_variable("integrality", integrality)
-    whole = np.repeat([_is_whole(kind) for kind in kept], sizes)
+    flat = Domain(low, high, *map(layout.per_variable, Domain._fields[2:], given[2:]))
+    whole = np.repeat(list(map(_is_whole, layout.dtypes)), list(map(math.prod, layout.shapes)))
     if whole.any():
-        integrality = whole if integrality is None else whole | (integrality != 0)
+        marks = whole if flat.integrality is None else whole | (flat.integrality != 0)
+        flat = flat._replace(integrality=marks)
+    return flat, layout, dtype
+
+
+def parse_leaves(flat: Domain, layout: Layout, dtype: np.dtype) -> Box:
+    """Returns the box of a flat domain, with bounds that each leaf's own dtype can hold."""
+    low, high = flat[:2]
     if not is_traced(low, high):
-        for kind, end, size in zip(kept, np.cumsum(sizes), sizes, strict=True):
-            part = slice(end - size, end)
+        low, high = np.array(low), np.array(high)
+        for kind, part in zip(layout.dtypes, layout.parts, strict=True):
             low[part], high[part] = _representable(low[part], high[part], kind)
-    step, periodic = layout.per_variable("step", step), layout.per_variable("periodic", periodic)
-    box = parse_box(low, high, step, integrality, periodic, dtype, layout.name)
-    return box, None if layout.flat else layout
+    name = str if layout.flat else layout.name
+    return parse_box(flat._replace(lower=low, upper=high), dtype, name)
 
 
 def _is_scalar(item: Any) -> bool:

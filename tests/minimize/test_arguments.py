@@ -38,6 +38,7 @@ def never_called(x):
         Bounds([0, 2], [1, 3]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:bounds, a tuple of two arrays")
 def test_two_variables_read_alike_in_every_form(bounds):
     read = read_variables(bounds)
     assert (read.first.tolist(), read.last.tolist(), read.layout.flat) == ([0, 2], [1, 3], True)
@@ -58,7 +59,7 @@ def test_a_pytree_is_laid_flat_and_back():
 @pytest.mark.parametrize(
     ("bounds", "settings", "message"),
     [
-        ({"a": (0, 1)}, {}, "two arrays or pytrees"),
+        (3, {}, "two arrays or pytrees"),
         (([0, 0, 0], [1, 1, 1]), {}, "variable 0 has"),
         ((0, 1), {}, "variable 0 has"),
         (({"a": 0}, {"b": 1}), {}, "make them alike"),

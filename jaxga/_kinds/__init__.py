@@ -1,0 +1,1 @@
+"""The kinds of named variable. A new kind is one file here, and an export."""

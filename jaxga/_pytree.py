@@ -132,6 +132,23 @@ def static_fields(node: Frozen) -> dict[str, Any]:
     return {name: getattr(node, name) for name in node._static_fields}
 
 
+def is_key(leaf: Any) -> bool:
+    """Says whether a leaf is a typed random key, or the shape of one, which NumPy cannot hold."""
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def key_as_data(leaf: Any) -> Any:
+    """Returns the integers of a typed key, and any other leaf as it is."""
+    return jax.random.key_data(leaf) if is_key(leaf) and isinstance(leaf, jax.Array) else leaf
+
+
+def data_as_key(leaf: Any, like: Any) -> Any:
+    """Undoes `key_as_data` for a leaf that had the dtype of `like`."""
+    if is_key(leaf) or not is_key(like):
+        return leaf
+    return jax.random.wrap_key_data(leaf, impl=like.dtype._impl)
+
+
 def brief(value: Any) -> str:
     """Shows a small array's numbers, and only the dtype and shape of a large or a traced one."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxga._pytree import Frozen
+from jaxga._pytree import Frozen, data_as_key, is_key, key_as_data
 
 Fields = dict[str, Any]
 Tree = TypeVar("Tree")
@@ -26,7 +26,7 @@ def path_name(path: Any) -> str:
 def named(tree: Any) -> Fields:
     """Returns the arrays in a tree by name."""
     leaves = jax.tree.leaves_with_path(_as_dicts(tree))
-    return {path_name(path): leaf for path, leaf in leaves if hasattr(leaf, "dtype")}
+    return {path_name(path): key_as_data(leaf) for path, leaf in leaves if hasattr(leaf, "dtype")}
 
 
 def _as_dicts(tree: Any) -> Any:
@@ -57,6 +57,9 @@ def filled(like: Tree, fields: Fields, leading: tuple[int, ...] = ()) -> Tree:
     """Builds a tree with the structure, shapes and dtypes of `like`, after some `leading` axes."""
 
     def stored(path: Any, blank: Any) -> Any:
+        if is_key(blank):
+            data = stored(path, jax.eval_shape(jax.random.key_data, blank))
+            return data_as_key(data, blank)
         name, shape = path_name(path), (*leading, *blank.shape)
         if name not in fields:
             raise MisfitError(f"it has no {name}")
@@ -65,6 +68,10 @@ def filled(like: Tree, fields: Fields, leading: tuple[int, ...] = ()) -> Tree:
             raise MisfitError(f"its {name} has shape {value.shape}, where {shape} is needed")
         if value.dtype == blank.dtype:
             return value
+        if value.dtype.type is np.void:  # NumPy's files keep only the bits of a bfloat16.
+            if value.dtype.itemsize != blank.dtype.itemsize:
+                raise MisfitError(f"its {name} is not in {blank.dtype}")
+            return value.view(blank.dtype)
         if np.issubdtype(blank.dtype, np.integer):  # A 64-bit counter must not wrap.
             value = np.minimum(np.asarray(value, np.int64), np.iinfo(blank.dtype).max)
         return np.asarray(value, blank.dtype)

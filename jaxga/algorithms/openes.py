@@ -1,7 +1,8 @@
 """`OpenES`: gradient descent on a gradient that is estimated from pairs of samples."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from jaxga import _checks
 from jaxga._kernels import random
 from jaxga._kernels.xla import matmul
-from jaxga._pytree import Frozen
+from jaxga._problem.constraints import is_capped
+from jaxga._pytree import Frozen, data_as_key, key_as_data
 from jaxga.algorithms.base import Algorithm, saturating_add
 from jaxga.algorithms.convergence import ranks_of
 from jaxga.algorithms.es.gaussian import mirrored
@@ -68,8 +71,9 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
         batch_size: The points in every ask; an even number.
         sigma: The standard deviation in the units of x, or a function from the step number to it,
             such as an optax schedule.
-        optimizer: Any optax optimiser that does not call f itself, as a line search would. It
-            sees x's own pytree, so masks work. Make it once: each new one is compiled anew.
+        optimizer: Any optax optimiser that needs only the gradient, x and a `value`, which is the
+            mean of the batch's finite, feasible values. It sees x's own pytree, so masks work.
+            Make it once: each new one is compiled anew.
 
     >>> import jax, jaxga, optax
     >>> space = jaxga.spaces.Bounded([-2] * 100, [2] * 100)
@@ -137,10 +141,10 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
         slope = matmul(weights, ahead - behind) * per_sigma
         if self.optimizer is None:
             # Adam is given the slope per deviation, so that the units of x do not matter.
-            move, optimizer = self._optimize(slope, search, fitness)
+            move, optimizer = self._optimize(slope, search.optimizer, mean, None)
             move *= -self._defaults(search)[1]
         else:
-            move, optimizer = self._optimize(slope * per_sigma, search, fitness)
+            move, optimizer = self._users_move(slope * per_sigma, search, fitness)
         new = search.replace(
             mean=confine(space, mean + move),
             optimizer=optimizer,
@@ -149,6 +153,8 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
         if search.opening is not None:
             opening, better, winner = search.opening.after(genes, fitness)
             chosen = search.replace(mean=jnp.where(better, winner, mean))
+            if self.optimizer is not None:  # Some keep a copy of their starting point.
+                chosen = chosen.replace(optimizer=_like(optimizer, self._fresh(chosen.mean)))
             new = jax.tree.map(partial(jnp.where, search.opening.choosing), chosen, new)
             new = new.replace(opening=opening)
         return new.replace(fitness=fitness)
@@ -156,9 +162,12 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
     def _first_search(
         self, mean: Array, unit: Array | None, opening: Opening | None
     ) -> OpenESSearch:
+        optimizer = self._fresh(mean)
+        if self.optimizer is not None:
+            optimizer = _like(self._after_a_trial_step(optimizer, mean), optimizer)
         return OpenESSearch(
             mean=mean,
-            optimizer=self._transformation().init(self._optimizer_view(mean)),
+            optimizer=optimizer,
             fitness=jnp.full(self.batch, jnp.inf, mean.dtype),
             step=jnp.zeros((), np.int32),
             unit=unit,
@@ -201,23 +210,74 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
         # Small moves would be rounded away in a leaf's own dtype, such as bfloat16.
         return dataclasses.replace(layout, dtypes=(None,) * len(layout.dtypes)).unflatten(vector)
 
-    def _optimize(self, gradient: Array, search: OpenESSearch, fitness: Array) -> tuple[Array, Any]:
-        """Returns the optimiser's move and its next state."""
-        gradients, mean = self._optimizer_view(gradient), self._optimizer_view(search.mean)
+    def _fresh(self, mean: Array) -> PyTree[Array]:
+        """The optimiser's first state. It holds keys as plain integers, which files can store."""
+        with _mixing_types():
+            state = self._transformation().init(self._optimizer_view(mean))
+        return jax.tree.map(key_as_data, state)
+
+    def _after_a_trial_step(self, state: PyTree[Array], mean: Array) -> PyTree[Array]:
+        """Refuses an optimiser that cannot step. Returns the shapes and dtypes that it steps to."""
         try:
-            # optax mixes integer counts with floats, which JAX's strict promotion would refuse.
-            with jax.numpy_dtype_promotion("standard"):
-                moves, state = self._transformation().update(
-                    gradients, search.optimizer, mean, value=fitness.mean()
-                )
-        except TypeError as error:
-            if "value_fn" not in str(error):
-                raise
+            return jax.eval_shape(self._optimize, mean, state, mean, mean[0])[1]
+        except (TypeError, ValueError, AttributeError) as error:
             raise TypeError(
-                "this optimizer's line search must call f itself, which OpenES cannot count or "
-                "keep in bounds: switch it off, as in optax.lbfgs(0.1, linesearch=None)"
+                "optimizer must need only the gradient, x and a value, but this one failed on them "
+                f"({error}). A line search, as in lbfgs, and sam's opaque mode call f themselves, "
+                "and lookahead needs two copies of x: use one such as optax.adam(0.01)"
             ) from error
-        return ravel_pytree(moves)[0].astype(gradient.dtype), state
+
+    def _users_move(
+        self, gradient: Array, search: OpenESSearch, fitness: Array
+    ) -> tuple[Array, PyTree[Array]]:
+        from optax.contrib import ReduceLROnPlateauState
+
+        counted = jnp.isfinite(fitness) & ~is_capped(fitness)
+        shares = jnp.where(counted, fitness / counted.sum().astype(fitness.dtype), 0)
+        value = jnp.where(counted.any(), shares.sum(), jnp.inf)
+        move, state = self._optimize(gradient, search.optimizer, search.mean, value)
+        sound = ~jnp.isnan(move).any()
+
+        def is_plateau(node: object) -> bool:
+            return isinstance(node, ReduceLROnPlateauState)
+
+        def kept(new: PyTree[Array], old: PyTree[Array]) -> PyTree[Array]:
+            # A batch without values is no plateau, and a step that gave NaN is not taken.
+            taken = sound & counted.any() if is_plateau(old) else sound
+            return jax.tree.map(partial(jnp.where, taken), new, old)
+
+        old = jax.tree.map(key_as_data, search.optimizer)
+        state = jax.tree.map(kept, _like(old, state), old, is_leaf=is_plateau)
+        return jnp.where(sound, move, 0), state
+
+    def _optimize(
+        self, gradient: Array, state: PyTree[Array], mean: Array, value: Array | None
+    ) -> tuple[Array, PyTree[Array]]:
+        """Returns the optimiser's move and its next state."""
+        optimizer, x = self._transformation(), self._optimizer_view(mean)
+        with _mixing_types():
+            state = jax.tree.map(data_as_key, state, jax.eval_shape(optimizer.init, x))
+            update = partial(optimizer.update, self._optimizer_view(gradient), state, x)
+            try:
+                moves, state = update(value=value)
+            except TypeError as error:  # Some, such as sam, wrongly claim to take any keyword.
+                if "keyword argument 'value'" not in str(error):
+                    raise
+                moves, state = update()
+            move = ravel_pytree(moves)[0].astype(gradient.dtype)
+        return move, jax.tree.map(key_as_data, state)
+
+
+@contextlib.contextmanager
+def _mixing_types() -> Iterator[None]:
+    """optax mixes dtypes and ranks, which JAX's strict promotion would refuse."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def _like(shapes: PyTree[Array], state: PyTree[Array]) -> PyTree[Array]:
+    """Gives an optimiser's state these shapes and dtypes, which a compiled loop must keep."""
+    return jax.tree.map(lambda to, leaf: jnp.full(to.shape, leaf, to.dtype), shapes, state)
 
 
 def _centred_ranks(fitness: Array) -> Array:

@@ -1,5 +1,8 @@
 """OpenES: its gradient, its optimisers and its schedules."""
 
+import pickle
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,5 +102,94 @@ def test_bad_settings_are_named():
         jaxga.OpenES(BOX, optimizer=optax.adam)
     with pytest.raises(ValueError, match="one number"):
         jaxga.run(jaxga.OpenES(BOX, sigma=lambda _: jnp.ones(2)), jnp.sum, KEY, max_evals=64)
-    with pytest.raises(TypeError, match="linesearch=None"):
-        jaxga.run(jaxga.OpenES(BOX, optimizer=optax.lbfgs()), jnp.sum, KEY, max_evals=64)
+
+
+def bowl(x):
+    return ((x - 1) ** 2).sum()
+
+
+def on_plateau(patience):
+    return optax.chain(optax.adam(0.1), optax.contrib.reduce_on_plateau(patience=patience))
+
+
+OPTIMIZERS = {
+    "noisy_sgd": optax.noisy_sgd(0.1, eta=1e-3, key=0),
+    "bfloat16": optax.adam(0.1, mu_dtype=jnp.bfloat16),
+    "MultiSteps": optax.MultiSteps(optax.adam(0.2), 2),
+    "sam": optax.contrib.sam(
+        optax.adam(0.2), optax.chain(optax.contrib.normalize(), optax.sgd(0.01))
+    ),
+    "plateau": on_plateau(30),
+    "injected": optax.inject_hyperparams(optax.adam)(optax.linear_schedule(0.2, 0, 100)),
+}
+
+
+@pytest.mark.slow_unless("noisy_sgd-False", "bfloat16-False")
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_an_optimizer_descends_and_its_checkpoint_resumes(tmp_path, name, jit):
+    method = partial(jaxga.OpenES, batch_size=16, sigma=0.1, optimizer=OPTIMIZERS[name])
+    search = partial(
+        jaxga.minimize, bowl, [(-5, 5)] * 3, method=method, x0=[3, 3, 3], seed=0, jit=jit
+    )
+    search(max_evals=160, checkpoint=tmp_path / "run")
+    resumed, unbroken = search(max_evals=1600, checkpoint=tmp_path / "run"), search(max_evals=1600)
+    assert resumed.x.tolist() == unbroken.x.tolist()
+    assert resumed.fun < 0.02
+
+
+@pytest.mark.slow_unless("MultiSteps", "sam")
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_an_optimizer_descends_in_float32_and_its_state_is_restored(name):
+    algo = jaxga.OpenES(BOX, batch_size=16, sigma=0.1, optimizer=OPTIMIZERS[name])
+    run = partial(jaxga.run, algo, bowl, KEY)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        state = run(max_evals=1600, x0=[3, 3, 3]).state
+    assert bowl(state.mean) < 0.05
+    restored = jaxga.restore(algo, pickle.loads(pickle.dumps(state)))
+    assert jax.tree.all(jax.tree.map(np.array_equal, restored, state))
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lbfgs(),
+        optax.lookahead(optax.adam(0.1), 5, 0.5),
+        optax.contrib.sam(optax.adam(0.1), optax.sgd(0.01), opaque_mode=True),
+    ],
+)
+def test_an_optimizer_that_needs_more_is_refused_with_advice_that_works(optimizer):
+    def never(x):
+        raise AssertionError
+
+    with pytest.raises(TypeError, match=r"use one such as optax\.adam\(0\.01\)"):
+        jaxga.minimize(never, [(-5, 5)], method=partial(jaxga.OpenES, optimizer=optimizer))
+
+
+def test_the_advised_optimizer_descends():
+    algo = jaxga.OpenES(BOX, optimizer=optax.adam(0.01))
+    assert bowl(jaxga.run(algo, bowl, KEY, max_evals=100_000).state.mean) < 1e-3
+
+
+def test_a_plateau_is_judged_by_the_finite_values():
+    algo = jaxga.OpenES(BOX, batch_size=4, sigma=0.1, optimizer=on_plateau(5))
+    state = algo.init(KEY)
+    for values in [[np.nan, 1, 2, 6]] + [[np.nan, np.inf] * 2] * 8:
+        state = algo.tell(KEY, algo.ask(KEY, state)[1], np.array(values))
+        plateau = state.search.optimizer[1]
+        assert (plateau.best_value, plateau.scale) == (pytest.approx(3), 1)
+
+
+def test_a_step_that_gives_nan_is_not_taken():
+    algo = jaxga.OpenES(BOX, batch_size=4, optimizer=optax.scale(np.nan))
+    state = algo.tell(KEY, algo.ask(KEY, algo.init(KEY, x0=[1, 2, 3]))[1], np.arange(4))
+    assert state.mean.tolist() == [1, 2, 3]
+
+
+def test_an_optimizer_starts_from_the_best_row_of_x0():
+    algo = jaxga.OpenES(BOX, batch_size=4, optimizer=optax.contrib.schedule_free_sgd(0.01))
+    state = algo.init(KEY, x0=[[-4, -4, -4], [1, 1, 1]])
+    for _ in range(2):
+        x, state = algo.ask(KEY, state)
+        state = algo.tell(KEY, state, ((np.asarray(x) - 1) ** 2).sum(axis=1))
+    np.testing.assert_allclose(state.mean, 1, atol=0.1)

@@ -6,16 +6,18 @@ import io
 import json
 import os
 import stat
+import sys
 import uuid
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 FORMAT = "jaxga-checkpoint"
 FORMAT_VERSION = 1
 ADVICE = "move it away, or pass another checkpoint path"
+_MOST_NAME_BYTES = 100  # Of the name in its draft's, as file systems allow 143 to 255 in all.
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -27,6 +29,7 @@ def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     mode = 0o666 if old is None else 0o600
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            _lock(file)
             np.savez(file, header=np.frombuffer(text.encode(), "u1"), **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -50,13 +53,38 @@ def remove_drafts(path: Path) -> None:
     stem = _draft_stem(path)
     for draft in path.parent.glob(f"{glob.escape(stem)}*.tmp"):
         process = draft.stem.removeprefix(stem).partition("-")[0]
-        if process.isdecimal() and int(process) != os.getpid():
+        if process.isdecimal() and not _is_alive(int(process)):
             with contextlib.suppress(OSError):
-                draft.unlink()
+                with draft.open("r+b") as file:
+                    is_free = _lock(file)  # Another host's process has no number here.
+                if is_free:
+                    draft.unlink()
+
+
+def _is_alive(process: int) -> bool:
+    if sys.platform == "win32":  # There a signal would kill it, and an open file cannot be removed.
+        return process == os.getpid()
+    try:
+        os.kill(process, 0)
+    except (OSError, OverflowError) as error:
+        return isinstance(error, PermissionError)
+    return True
+
+
+def _lock(file: BinaryIO) -> bool:
+    """Holds a file until it is closed. Returns False if another process holds it."""
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (ImportError, OSError) as error:  # Not every system has locks.
+        return not isinstance(error, BlockingIOError)
+    return True
 
 
 def _draft_stem(path: Path) -> str:
-    return f".{path.name[:200]}."  # Shortened, as a file name has a limit.
+    start = os.fsencode(path.name)[:_MOST_NAME_BYTES].decode(sys.getfilesystemencoding(), "ignore")
+    return f".{start}."
 
 
 def read(content: bytes, name: object) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -1,5 +1,6 @@
 """The objects that a choice picks among, or that a permutation puts in order."""
 
+import contextlib
 import dataclasses
 import enum
 import functools
@@ -15,7 +16,8 @@ import numpy as np
 
 from jaxga._plain import refuse_units
 
-_DEEPEST = 6  # Objects may refer to themselves.
+# How deep a spelling looks. An object takes many levels, since it may refer to a whole program.
+_DEEPEST, _LEVELS_OF_AN_OBJECT = 24, 8
 _LONGEST = 80
 
 
@@ -84,7 +86,7 @@ def read_options(name: str, given: Any, what: str) -> Options:
 
 def spelling(value: Any, depth: int = _DEEPEST) -> str:
     """Spells an object by its content, in the same words in every process."""
-    text = _spelling(value, depth) if depth else "..."
+    text = _spelling(value, depth) if depth > 0 else "..."
     if len(text) <= _LONGEST:
         return text
     return f"{text[: _LONGEST - 20]}...{_digest(text.encode(errors='backslashreplace'))}"
@@ -118,7 +120,7 @@ def _spelling(value: Any, depth: int) -> str:
         }
     else:
         return re.sub(r"0x[0-9a-fA-F]{6,}", "", repr(value))
-    return f"{type(value).__name__}{inner(fields)}"
+    return f"{type(value).__name__}{spelling(fields, depth - _LEVELS_OF_AN_OBJECT)}"
 
 
 def _function_spelling(function: Any, depth: int) -> str:
@@ -127,7 +129,10 @@ def _function_spelling(function: Any, depth: int) -> str:
     if "<" not in name or not hasattr(function, "__code__"):
         return name
     code = function.__code__  # A lambda or a closure, which its name does not identify.
-    held = [cell.cell_contents for cell in function.__closure__ or ()]
+    held = []
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # Its variable has no value yet.
+            held.append(cell.cell_contents)
     constants = [
         each for each in (*code.co_consts, *held) if isinstance(each, numbers.Number | str)
     ]

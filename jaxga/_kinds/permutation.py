@@ -61,7 +61,7 @@ class Order(Coding):
 
     def value(self, genes: Genes) -> Any:
         items, traced = self.items, _checks.is_traced(genes)
-        if isinstance(genes, Array) and (traced or self.as_array):
+        if isinstance(genes, Array):
             order = jnp.argsort(genes, axis=-1, stable=True).astype(int)
             if items.spellings == tuple(map(str, range(len(items)))):
                 return order

@@ -1,7 +1,7 @@
 """Reads bounds in any of their forms."""
 
 import reprlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, ValuesView
 from typing import Any, Protocol
 
 import jax
@@ -39,9 +39,11 @@ def read_bounds(bounds: Any, x0: Any) -> tuple[Any, Any, Labels | None]:
 
     They are two float64 arrays, or two pytrees as they came.
     """
-    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
+    bounds = list(bounds) if isinstance(bounds, Iterator | ValuesView) else bounds
     is_scipys = hasattr(bounds, "lb") and hasattr(bounds, "ub")
-    refuse_units("bounds", (bounds.lb, bounds.ub) if is_scipys else bounds)
+    numbers = (bounds.lb, bounds.ub) if is_scipys else bounds
+    refuse_tracers(numbers)
+    refuse_units("bounds", numbers)
     if is_scipys:
         labels = shared_labels({"lb": bounds.lb, "ub": bounds.ub})
         lower, upper = np.atleast_1d(bounds.lb, bounds.ub)
@@ -63,6 +65,12 @@ def read_bounds(bounds: Any, x0: Any) -> tuple[Any, Any, Labels | None]:
     if low is None or high is None:
         raise ValueError(f"bounds must be real numbers, got {reprlib.repr(bounds)}")
     return low, high, labels
+
+
+def refuse_tracers(*values: object) -> None:
+    """The host's loop needs real numbers."""
+    if _checks.is_traced(values):
+        raise TypeError("minimize cannot be traced: inside jit or vmap, use jaxga.run")
 
 
 def _warn_of_two_lists(lower: np.ndarray, upper: np.ndarray) -> None:

@@ -8,8 +8,8 @@ from jaxga._kinds.base import Domain
 from jaxga._kinds.number import MOST_EXACT
 from jaxga.spaces._box import largest_bound, read_mask, read_step, refuser
 
-# An infinite side is searched up to this many times the size of x0.
-_REACH = 1e30
+# An infinite side is searched up to this many times the size of x0, and at least so far.
+_REACH, _LEAST_REACH = 1e30, 1e15
 # A finite bound counts as none once it is this many times the size of x0, and of 1.
 _HUGE = 1e8
 _LARGEST = largest_bound(np.dtype(float))
@@ -36,7 +36,8 @@ def closed(
     unit = np.where(size > np.finfo(float).tiny, size, 1)
     step = np.maximum(read_step(domain.step, dim, np), whole)
     with np.errstate(over="ignore"):
-        reach = np.minimum(_REACH * unit, np.where(step > 0, MOST_EXACT * step, np.inf))
+        reach = np.maximum(_REACH * unit, _LEAST_REACH)
+        reach = np.minimum(reach, np.where(step > 0, MOST_EXACT * step, np.inf))
         huge = np.maximum(abs(lower), abs(upper)) >= _HUGE * np.maximum(size, 1)
     reach = np.minimum(np.maximum(reach, size), _LARGEST)
     far = (below | above | huge & huge_is_open) & ~np.logical_or(log, periodic)

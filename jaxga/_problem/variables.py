@@ -20,7 +20,7 @@ from jaxga._kinds.permutation import evenly_spaced
 from jaxga._layout import Layout
 from jaxga._plain import Labels, refuse_units, shared_labels
 from jaxga._problem import precision, unbounded
-from jaxga._problem.bounds import Bounds, read_bounds
+from jaxga._problem.bounds import Bounds, read_bounds, refuse_tracers
 from jaxga.spaces._box import read_bounds_of
 from jaxga.spaces._named import flatten_named
 from jaxga.spaces._points import check_inside, flat_points
@@ -244,7 +244,8 @@ def read_variables(
         given, layout, labels = _flatten(bounds, x0, settings, leaf_dtypes)
         name = str if layout.flat else layout.name
         if x0 is not None:
-            x0 = np.asarray(flat_points("x0", x0, layout, layout.size, precision.DOUBLE))
+            x0 = flat_points("x0", x0, layout, layout.size, precision.DOUBLE)
+        refuse_tracers(given, x0)
         size = None if x0 is None else np.where(np.isfinite(x0), x0, 0)
         domain, unit = unbounded.closed(given, size, name, stored is None or _OPEN in stored)
         box = parse_leaves(domain, layout, precision.DOUBLE)

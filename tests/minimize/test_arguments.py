@@ -97,6 +97,9 @@ def test_bad_input_is_refused_with_its_cause(bounds, settings, message):
 def test_minimize_points_to_run_under_jit():
     with pytest.raises(TypeError, match=r"use jaxga\.run"):
         jax.jit(lambda a: jaxga.minimize(never_called, BOX, args=(a,)))(1.0)
+    for bounds in (lambda a: [(0, a)], lambda a: {"a": (0, a)}):
+        with pytest.raises(TypeError, match=r"use jaxga\.run"):
+            jax.jit(lambda a, bounds=bounds: read_variables(bounds(a)))(1.0)
 
 
 @pytest.mark.parametrize("seed", [int, jax.random.key, jax.random.PRNGKey, np.random.default_rng])

@@ -179,6 +179,7 @@ Kind = enum.Enum("Kind", "A B")
 options = [
     np.sin, np.cos, lambda x: x + 1, lambda x: x + 2, Model(1), Model(2), Model, Kind.A, Kind.B,
     {"a", "b", "c"}, functools.partial(max, 1), np.zeros(2000), np.eye(2000)[999], "1", 1, None,
+    {"a": {"b": {"c": {"d": [1]}}}}, {"a": {"b": {"c": {"d": [2]}}}},
 ]
 found = [read_variables({"k": jaxga.Choice([each])}).description() for each in options]
 """

@@ -313,7 +313,7 @@ def _common_shape(lower: Any, upper: Any) -> tuple[Any, tuple[tuple[int, ...], .
     for single, tree in ((lower, upper), (upper, lower)):
         if _is_real(single) and np.ndim(single) == 0:
             return tree, None
-    if jax.tree.structure(lower) == jax.tree.structure(upper):
+    if len({jax.tree.structure(lower), jax.tree.structure(upper)}) == 1:
         lows, highs = (map(np.shape, jax.tree.leaves(side)) for side in (lower, upper))
         with contextlib.suppress(ValueError):
             return lower, tuple(map(np.broadcast_shapes, lows, highs))

@@ -114,6 +114,7 @@ def _two_spellings(a: float, b: float, c: float, d: float) -> tuple[str, str]:
 
 def _opened(side: Any, other: Any, infinity: float) -> Any:
     """Reads None as infinity where the other side has a bound. On both sides, it is no variable."""
+    structure: Any
     leaves, structure = jax.tree.flatten(side, is_leaf=lambda leaf: leaf is None)
     theirs, alike = jax.tree.flatten(other, is_leaf=lambda leaf: leaf is None)
     opens = [mine is None and leaf is not None for mine, leaf in zip(leaves, theirs, strict=False)]

@@ -112,7 +112,7 @@ class Variables:
         """Returns new float64 arrays, which f is free to change. Equal x have equal ones."""
         flat = np.array(vectors, np.float64)
         if self.scale is not None:
-            flat = np.asarray(self.scale(flat))
+            flat = self.scale(flat)
         for start, stop in self._orders:
             flat[..., start:stop] = evenly_spaced(flat[..., start:stop])
         # float32 cannot hold a grid value or a pinned variable such as 0.1.
@@ -243,9 +243,11 @@ def read_variables(
     with precision.scope(precision.DOUBLE):
         given, layout, labels = _flatten(bounds, x0, settings, leaf_dtypes)
         name = str if layout.flat else layout.name
+        refuse_tracers(given)
         if x0 is not None:
-            x0 = flat_points("x0", x0, layout, layout.size, precision.DOUBLE)
-        refuse_tracers(given, x0)
+            points = flat_points("x0", x0, layout, layout.size, precision.DOUBLE)
+            refuse_tracers(points)
+            x0 = np.asarray(points)
         size = None if x0 is None else np.where(np.isfinite(x0), x0, 0)
         domain, unit = unbounded.closed(given, size, name, stored is None or _OPEN in stored)
         box = parse_leaves(domain, layout, precision.DOUBLE)
@@ -259,7 +261,7 @@ def read_variables(
     if x0 is not None:
         check_inside("x0", x0, np.asarray(box.lower), np.asarray(box.upper), layout)
     genes, scale = rescaled(box, domain.log, name, unit, x0)
-    searched = Ranges(genes.lower, genes.upper, genes.step, genes.periodic)
+    searched = Ranges(genes.lower, genes.upper, np.asarray(genes.step), genes.periodic)
     if x0 is not None and scale is not None:
         x0 = _vectors(x0, scale, searched)
     return Variables(layout, labels, lower, upper, grid[1], grid[2], grid[0], scale, searched, x0)

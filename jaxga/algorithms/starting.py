@@ -19,7 +19,7 @@ def checked_x0(space: Space, x0: Any) -> Any:
     if space._labels is not None:
         shared_labels({"x0": x0}, space._labels)
     traced, scale = _checks.is_traced(x0, space), space._scale
-    points = flat_points("x0", x0, space.layout, space.dim, space.dtype)
+    points: Any = flat_points("x0", x0, space.layout, space.dim, space.dtype)
     if traced:
         points = jnp.asarray(points)
     else:

@@ -1,7 +1,7 @@
 """Variables that are not searched in their own units: logarithmic ones, and very wide ones."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jaxga._checks import is_traced
 from jaxga._kinds.base import Domain, Genes
 from jaxga._pytree import Frozen
 from jaxga.spaces._box import Box, read_mask, refuser
+
+Numbers = TypeVar("Numbers", np.ndarray, jax.Array)
 
 
 class Scale(Frozen):
@@ -36,7 +38,7 @@ class Scale(Frozen):
         """Which variables are scaled."""
         return self.log if self.unit is None else self.log | (self.unit > 0)
 
-    def genes(self, x: Genes) -> Genes:
+    def genes(self, x: Numbers) -> Numbers:
         """Returns the genes of flat points."""
         xp: Any = jnp if is_traced(x, self) else np
         log = xp.broadcast_to(self.log, x.shape)
@@ -56,7 +58,7 @@ class Scale(Frozen):
         with np.errstate(over="ignore"):
             return jax.tree.map(lambda each: each.astype(dtype), bare).replace(log=self.log)
 
-    def __call__(self, genes: Genes) -> Genes:
+    def __call__(self, genes: Numbers) -> Numbers:
         xp: Any = np if isinstance(genes, np.ndarray) and not is_traced(self) else jnp
         most = float(np.finfo(genes.dtype).max)
 

@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import json
+import shutil
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -269,6 +271,36 @@ def test_a_stored_search_keeps_its_scale_and_notices_another():
     assert read([1, 1], stored=stored).difference(stored) is None
     assert "x0" in read([2, 1], stored=stored).difference(stored)
     assert read([1e29, 1]).scale is read().scale is None
+
+
+@pytest.mark.parametrize(
+    ("name", "stored_fun", "settings"),
+    [
+        ("huge", 3.41572858335684, {"bounds": [(1e-9, 1e30)] * 2}),
+        ("log", 0.0084951125, {"bounds": [(1e-3, 1e3), (1, 500)], "log": 1, "integrality": [0, 1]}),
+    ],
+)
+def test_a_released_checkpoint_resumes_on_its_own_scale(tmp_path, name, stored_fun, settings):
+    """Release 6df46b8 wrote each file by this same call, with max_evals=200."""
+
+    def f(x):
+        calls.append(x)
+        return float(np.sum((np.log1p(x) - 2) ** 2))
+
+    path = shutil.copy(Path(__file__).with_name(f"checkpoint-6df46b8-{name}.npz"), tmp_path)
+    for budget in (400, 600):
+        calls = []
+        result = search(f, x0=[1, 1], max_evals=budget, checkpoint=path, **settings)
+        assert budget - 50 < result.nfev <= budget
+        assert len(calls) < 260
+        assert result.fun <= stored_fun
+
+
+def test_a_search_that_runs_off_to_infinity_is_no_success():
+    result = search(lambda x: x[1] - x[0], [(0, None), (0, 1)], x0=[1, 1])
+    assert not result.success
+    assert "x[0]" in result.message
+    assert np.isfinite(result.x).all()
 
 
 def test_units_are_refused_wherever_they_stand():

@@ -8,7 +8,10 @@ from jaxga._engine.history import History
 from jaxga._engine.result import Result, Status
 from jaxga._engine.run import run
 from jaxga._engine.run_trials import run_trials
-from jaxga._objective import Noisy, Separable
+from jaxga._kinds.choice import Choice
+from jaxga._kinds.number import Integer, Real
+from jaxga._kinds.permutation import Permutation
+from jaxga._objective import Constrained, Noisy, Separable
 from jaxga._search.minimize import minimize
 from jaxga._search.result import MinimizeResult
 from jaxga._stored import restore
@@ -44,12 +47,17 @@ __all__ = [
     "JGG",
     "MGG",
     "Algorithm",
+    "Choice",
+    "Constrained",
     "History",
+    "Integer",
     "Islands",
     "MinimizeResult",
     "Noisy",
     "OpenES",
+    "Permutation",
     "Portfolio",
+    "Real",
     "Result",
     "Separable",
     "State",

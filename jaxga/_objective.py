@@ -1,19 +1,22 @@
-"""The forms that an objective may take, and how a batch of points is scored."""
+"""The forms that an objective may take, and how compiled code scores a batch of points."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxga import _checks
+from jaxga._engine.records import Score
 from jaxga._kernels import random
-from jaxga._kernels.xla import lowest, materialize, take_rows
-from jaxga._layout import describe
+from jaxga._kernels.xla import materialize
+from jaxga._problem.values import objective_values
 from jaxga._pytree import Frozen
+from jaxga._runtime.gradients import gradient_or_nan
 
 # Maps a point, and any further arguments, to a number.
 Objective = Callable[..., PyTree[ArrayLike]]
@@ -45,8 +48,8 @@ class Noisy(Frozen, static=("shared",)):
     """An objective `f(key, x)` that draws random numbers. Each call gets a fresh key.
 
     With `shared=True`, all the points of a batch get the same key, and so are compared under the
-    same noise or on the same minibatch. Under noise, the best value seen is partly luck: use `ES`
-    or `OpenES`, and read `state.mean`.
+    same noise or on the same minibatch. `minimize` then acts as with `noisy=True`. In the pure API
+    the best value seen is partly luck: use `ES` or `OpenES`, and read `state.mean`.
 
     >>> import jax, jaxga
     >>> f = jaxga.Noisy(lambda key, x: x @ x + 0.1 * jax.random.normal(key))
@@ -66,18 +69,95 @@ class Noisy(Frozen, static=("shared",)):
         return self.f(key, x, *args)
 
 
-class BatchObjective(Frozen, static=("shared", "aux_shapes")):
-    """An objective that scores a whole batch: `f(key, points)` returns `(values, aux)`.
+class Constrained(Frozen):
+    """An objective that returns `(value, constraint values)` from one call, as a simulation does.
 
-    A user's function takes this form if it is vectorized or has an auxiliary output.
+    A point is feasible where all the constraint values are ≤ 0. With `has_aux=True`, f returns
+    `(value, constraint values, aux)`. It may wrap a `Noisy` objective, or be wrapped in one.
+
+    >>> import jaxga
+    >>> def beam(x):  # Its weight, and its stress less the most that is allowed.
+    ...     return x[0] * x[1], 6 / (x[0] * x[1] ** 2) - 1
+    >>> result = jaxga.minimize(jaxga.Constrained(beam), [(1, 3), (1, 3)], seed=0)
+    >>> round(result.fun, 3), result.maxcv
+    (2.449, 0.0)
     """
 
-    f: Callable[[Array, Array], tuple[Array, Any]]
-    shared: bool
-    aux_shapes: tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]  # One point's aux, flattened.
+    f: Objective
 
-    def __call__(self, key: Array, points: Array) -> tuple[Array, Any]:
+    def __init__(self, f: Objective) -> None:
+        self.f = _checks.function("f", f)
+
+    def __call__(self, *args: object) -> PyTree[ArrayLike]:
+        return self.f(*args)
+
+
+class Form(NamedTuple):
+    """The function that the user wrote, without its wrappers, and what it takes and returns."""
+
+    function: Objective
+    noisy: bool = False  # It takes a key first.
+    shared: bool = False  # All the points of a batch get the same key.
+    separable: bool = False
+    constrained: bool = False
+    vectorized: bool = False
+    has_aux: bool = False
+    objectives: int | None = None  # The length of its vector, if it returns one.
+
+    @classmethod
+    def of(
+        cls, f: Objective, vectorized: bool, has_aux: bool, objectives: int | None = None
+    ) -> "Form":
+        """Checks f and these settings."""
+        _checks.function("f", f)
+        vectorized = _checks.flag("vectorized", vectorized)
+        form = cls(f, vectorized=vectorized, has_aux=_checks.flag("has_aux", has_aux))
+        while isinstance(f, Noisy | Constrained):
+            if isinstance(f, Noisy):
+                form = form._replace(noisy=True, shared=f.shared)
+            else:
+                form = form._replace(constrained=True)
+            f = f.f
+        if isinstance(f, Separable):
+            if form.has_aux:
+                raise ValueError("Separable's terms have no auxiliary output: drop has_aux")
+            if form.noisy or form.constrained or objectives is not None:
+                raise ValueError(
+                    "Separable gives one number and takes no key: pass a plain function instead"
+                )
+            form, f = form._replace(separable=True), f.terms
+        if isinstance(f, jax.tree_util.Partial) and not f.args and not f.keywords:
+            f = f.func
+        return form._replace(function=f, objectives=objectives)
+
+
+class BatchObjective(Frozen, static=("shared", "structure", "shapes")):
+    """Compiled code that scores a whole batch: `f(key, points)` returns a `Score`.
+
+    An objective takes this form if it is vectorized, or gives more than one number for a point.
+    """
+
+    f: Callable[[Array, Array], Score]
+    shared: bool
+    structure: jax.tree_util.PyTreeDef  # Of one point's score, and the shapes of its leaves.
+    shapes: tuple[jax.ShapeDtypeStruct, ...]
+
+    @classmethod
+    def of(cls, f: Callable[..., object], shared: bool, row: Score) -> "BatchObjective":
+        shapes, structure = jax.tree.flatten(row)
+        return cls(f=f, shared=shared, structure=structure, shapes=tuple(shapes))
+
+    def __call__(self, key: Array, points: Array) -> Score:
         return self.f(random.key_words(key), points)
+
+
+class Differentiable(Frozen):
+    """An objective whose scores come with its gradient."""
+
+    f: Objective
+
+    def __call__(self, x: Array) -> Array:
+        return self.f(x)
 
 
 def shares_key(f: Objective) -> bool:
@@ -85,58 +165,16 @@ def shares_key(f: Objective) -> bool:
     return isinstance(f, Noisy | BatchObjective) and f.shared
 
 
-def blank_aux(f: Objective) -> Any:
-    """Returns zeros in the shape of one point's auxiliary output, or None if there is none."""
-    if not isinstance(f, BatchObjective):
-        return None
-    structure, leaves = f.aux_shapes
-    return structure.unflatten(jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves)
+def score_shapes(f: Objective | None, dtype: DTypeLike) -> Score:
+    """Returns the shapes of one point's score."""
+    if isinstance(f, BatchObjective):
+        return jax.tree.unflatten(f.structure, f.shapes)
+    return jax.tree.map(lambda _: jax.ShapeDtypeStruct((), dtype), Score(0))  # type: ignore[arg-type]
 
 
-class Scores(NamedTuple):
-    """What scoring a batch of genes gave."""
-
-    fitness: Array  # One value a candidate, to select on. It may be a blend; it is never NaN.
-    best_x: Array  # The best real point that f saw, and its value.
-    best_fitness: Array
-    calls: Array | int
-    best_aux: Any = None
-    aux: Any = None  # One row a candidate, if each is a real point.
-
-    @classmethod
-    def of_points(cls, points: Array, values: Array, aux: Any = None) -> "Scores":
-        """Scores candidates that are real points, at one call each."""
-        fitness = nan_last(values)
-        least, best = lowest(fitness)
-        best_aux = jax.tree.map(lambda leaf: take_rows(leaf, best), aux)
-        return cls(fitness, take_rows(points, best), least, len(points), best_aux, aux)
-
-
-def nan_last(values: Array) -> Array:
-    """Replaces NaN by +inf, so that every comparison ranks it last."""
-    return jnp.where(values < jnp.inf, values, jnp.inf)
-
-
-def one_number(value: Any, dtype: Any) -> Array:
-    """Returns what f gave for one point as a scalar, or says what is wrong with it."""
-    if value is None:
-        raise TypeError("f returned None, but must return one number: is a `return` missing?")
-    if not jax.tree_util.all_leaves([value]) and not (
-        isinstance(value, list | tuple) and len(jax.tree.leaves(value)) == 1
-    ):
-        raise TypeError(
-            f"f must return one number, but returned {describe(value)}: return the value alone, "
-            "or return (value, aux) and pass has_aux=True"
-        )
-    value = jnp.asarray(value)
-    if value.size != 1:
-        raise ValueError(
-            f"f must return one number, shape (), for a point, but returned shape {value.shape}: "
-            "reduce it, with jnp.sum for example"
-        )
-    if jnp.iscomplexobj(value):
-        raise TypeError("f returned a complex number: return its real part or its modulus")
-    return value.reshape(()).astype(dtype)
+def zeros(shapes: PyTree[jax.ShapeDtypeStruct]) -> PyTree[Array]:
+    """Returns arrays of these shapes."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def terms_of_each(f: Separable, points: Array) -> Array:
@@ -145,21 +183,22 @@ def terms_of_each(f: Separable, points: Array) -> Array:
     return materialize(jax.vmap(f.terms)(points).astype(points.dtype).ravel()).reshape(points.shape)
 
 
-def call_each(f: Objective, key: Array, points: Array) -> Array:
+def score_each(f: Objective, key: Array, points: Array) -> Score:
     """Calls f on every row of `points`."""
-    if isinstance(f, Separable):
-        return terms_of_each(f, points).sum(axis=1)
-    if not isinstance(f, Noisy):
-        return jax.vmap(lambda x: one_number(f(x), points.dtype))(points)
-    each = jax.vmap(lambda *args: one_number(f(*args), points.dtype), (None if f.shared else 0, 0))
-    return each(noise_keys(key, len(points), f.shared), points)
-
-
-def call_each_with_aux(f: Objective, key: Array, points: Array) -> tuple[Array, Any]:
-    """Returns f at every row of `points`, and its auxiliary output there or None."""
     if isinstance(f, BatchObjective):
         return f(key, points)
-    return call_each(f, key, points), None
+    if isinstance(f, Differentiable):
+        return score_each(f.f, key, points)._replace(gradient=lambda x: gradient_or_nan(f.f, x))
+    if isinstance(f, Separable):
+        return Score(terms_of_each(f, points).sum(axis=1))
+
+    def value(*inputs: Array) -> Array:
+        return objective_values(f(*inputs), None, traced=points.dtype)
+
+    if not isinstance(f, Noisy):
+        return Score(jax.vmap(value)(points))
+    keys = noise_keys(key, len(points), f.shared)
+    return Score(jax.vmap(value, (None if f.shared else 0, 0))(keys, points))
 
 
 def noise_keys(key: Array, count: int, shared: bool) -> Array:

@@ -10,17 +10,21 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "jaxga"
-# Folders, from the lowest layer to the highest. A folder that is not listed fails the test.
+# Parts of the package, from the lowest layer to the highest. The longest name that fits counts.
 LAYERS = [
-    {"_kernels", "_runtime"},
-    {"spaces", "crossover", "mutation", "selection", "problems"},
-    {"algorithms"},
-    {"_stored"},
-    {"_minimize", "bias", "plots"},
-    {"__init__"},
-    {"experiments"},
+    "_checks _layout _plain _pytree _version _kernels _kinds _runtime",
+    "_engine.records _engine.ranking _objective _problem.values _problem.precision",
+    "spaces crossover mutation selection problems _operator",
+    "_problem algorithms.starting algorithms.subclassing",
+    "_engine.step",
+    "algorithms",
+    "_engine",
+    "_stored _evaluate",
+    "_search bias plots",
+    "__init__",
+    "experiments",
 ]
-LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 
 
 def python(*arguments, cwd=ROOT):
@@ -48,7 +52,13 @@ def parts_of(path):
 
 def imports_of(path):
     """Yields the dotted name of everything that a file imports from jaxga, less "jaxga"."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    tree.body = [
+        node
+        for node in tree.body
+        if "TYPE_CHECKING" not in ast.unparse(getattr(node, "test", ast.Pass()))
+    ]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import | ast.ImportFrom):
             start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for package, *parts in ((start + alias.name).split(".") for alias in node.names):
@@ -56,30 +66,20 @@ def imports_of(path):
                     yield parts
 
 
-def top_level_imports():
-    """Maps each folder or loose module of the package to the others that it imports."""
-    graph = {parts_of(path)[0]: set() for path in PACKAGE.rglob("*.py")}
-    for path in PACKAGE.rglob("*.py"):
-        own = parts_of(path)[0]
-        names = {
-            parts[0] if parts and parts[0] in graph else "__init__" for parts in imports_of(path)
-        }
-        graph[own] |= names - {own}
-    return graph
+def level_of(parts):
+    names = (".".join(parts[:length]) for length in (2, 1))
+    return next((LEVEL[name] for name in names if name in LEVEL), None)
 
 
 def test_imports_point_down_the_layers():
-    graph = top_level_imports()
-    folders = {name for name in graph if (PACKAGE / name).is_dir()}
-    assert folders <= LEVEL.keys()
-
-    def reached(name, seen):
-        """The folders that a part imports, directly or through loose modules."""
-        for other in graph[name] - seen:
-            seen.add(other)
-            yield from [other] if other in LEVEL else reached(other, seen)
-
-    upward = [(a, b) for a in folders for b in reached(a, set()) if LEVEL[b] > LEVEL[a]]
+    upward = []
+    for path in PACKAGE.rglob("*.py"):
+        own = level_of(parts_of(path))
+        assert own is not None, f"{path} belongs to no layer"
+        for parts in imports_of(path):
+            other = level_of(parts)
+            if (LEVEL["__init__"] if other is None else other) > own:
+                upward.append((".".join(parts_of(path)), ".".join(parts)))
     assert not upward
 
 

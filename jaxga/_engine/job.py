@@ -12,18 +12,30 @@ from jax import Array, lax
 from jaxga import _checks
 from jaxga._engine import history as _history
 from jaxga._engine.history import History
+from jaxga._engine.ranking import is_capped, is_infeasible
+from jaxga._engine.records import Offer, Score
 from jaxga._engine.result import Result, Status
+from jaxga._engine.step import StepKeys, step_if
 from jaxga._kernels import random
 from jaxga._kernels.blocks import loop_in_blocks
 from jaxga._kernels.platforms import per_platform
-from jaxga._objective import Args, BatchObjective, Objective, blank_aux
+from jaxga._objective import Args, BatchObjective, Objective, score_shapes, zeros
+from jaxga._problem.constraints import Constraints
 from jaxga._pytree import Frozen
 from jaxga._runtime import compiling
 from jaxga._runtime.compiling import Effort
 from jaxga._runtime.tracing import trace, traces_in
 from jaxga._runtime.versions import X64_SCOPE
 from jaxga.algorithms import subclassing
-from jaxga.algorithms.base import Algorithm, State, first_state, step_if, take_step, traced_for
+from jaxga.algorithms.base import (
+    Algorithm,
+    State,
+    check_margins,
+    first_state,
+    margin_count,
+    offered,
+    traced_for,
+)
 from jaxga.algorithms.starting import checked_x0
 
 # An accelerator waits for the host each time it tests the stop, so it tests once in this many
@@ -49,7 +61,7 @@ class Trial(Frozen):
         return self.running if until is None else self.running & (self.state.nit < until)
 
 
-class Job(Frozen):
+class Job(Frozen, static=("margins", "keeps_worst")):
     """What to run, and when to stop. Jobs that differ only in values share compiled programs."""
 
     algo: Algorithm
@@ -59,6 +71,8 @@ class Job(Frozen):
     target: Any
     stop: Callable[[State], Array] | None
     record: Callable[[State], Any] | None
+    margins: int = 0  # The constraint values that a point has.
+    keeps_worst: bool = False
 
     @classmethod
     def checked(
@@ -68,6 +82,7 @@ class Job(Frozen):
         *,
         max_evals: Any,
         args: Args = (),
+        constraints: Constraints = None,
         vectorized: bool = False,
         has_aux: bool = False,
         target: Any = None,
@@ -83,9 +98,15 @@ class Job(Frozen):
         if not isinstance(algo, Algorithm):
             raise TypeError(f"algo must be an algorithm such as jaxga.CHC(space), got {algo!r}")
         subclassing.check_fields(algo)
-        f = traced_for(algo, f, args, vectorized, has_aux)
+        f = traced_for(algo, f, args, vectorized, has_aux, constraints)
+        row = score_shapes(f, algo.space.dtype)
+        if state is not None:
+            check_margins(state, row)
+        # A state from `init` has no place for margins, and so is told only the fitness.
+        margins = margin_count(row if state is None else state.best_score)
         job = cls(
-            algo=algo,
+            algo=offered(algo, Offer(margins)) if margins else algo,
+            margins=margins,
             f=f,
             x0=checked_x0(algo.space, x0),
             max_evals=checked_budget(max_evals, algo.space.least_calls(f, algo.batch_size)),
@@ -122,19 +143,27 @@ class Job(Frozen):
     def state_shapes(self, resumed: State | None = None) -> State:
         """Returns the shapes of this job's states, given the one that it goes on from, if any."""
         x0 = self.x0 if resumed is None else resumed.x0
-        shapes = jax.eval_shape(first_state, self.algo, np.zeros(2, np.uint32), x0)
-        return shapes.replace(best_aux=jax.eval_shape(lambda: blank_aux(self.f)))
+        return jax.eval_shape(_first_state, self.replace(x0=x0), np.zeros(2, np.uint32))
+
+    @property
+    def constrained(self) -> bool:
+        return bool(self.margins or margin_count(self.blank_shapes))
+
+    @property
+    def blank_shapes(self) -> Score:
+        """The shapes of one point's score."""
+        return score_shapes(self.f, self.algo.space.dtype)
 
     def begin(self, key: Array) -> Trial:
         """Returns a trial before its first step."""
         words = random.key_words(key)
-        state = first_state(self.algo, words, self.x0).replace(best_aux=blank_aux(self.f))
+        state = _first_state(self, words)
         history = _history.blank(self._entry(state))
         return Trial(key_words=words, state=state, history=history, status=self._affords(state))
 
     def resume(self, key: Array, state: State) -> Trial:
         """Returns a trial that goes on from a state, unless that state already meets a stop."""
-        aux = blank_aux(self.f)
+        aux = zeros(self.blank_shapes.aux)
         if aux is None or state.best_aux is None:
             state = state.replace(best_aux=aux)
         return Trial(
@@ -202,11 +231,20 @@ class Job(Frozen):
         state = trial.state
         had_goal = self.target is not None or self.stop is not None
         goal_met = (trial.status == Status.TARGET) | (trial.status == Status.STOPPED)
-        return Result(
+        xp: Any = np if isinstance(state.nit, np.ndarray) else jnp
+        fitness, maxcv = state.best_fitness, state.maxcv if self.constrained else None
+        fun, feasible = fitness, True if maxcv is None else ~is_infeasible(fitness)
+        if state.best_score is not None:
+            values = state.best_score.values.reshape(*fitness.shape, -1)[..., 0]
+            fun = xp.where(values < np.inf, values, np.inf)
+        elif self.constrained:
+            fun = xp.where(feasible, fitness, np.inf)
+        result = Result(
             x=state.best_x,
-            fun=state.best_fitness,
+            fun=fun,
+            maxcv=maxcv,
             aux=state.best_aux,
-            success=(state.best_fitness < jnp.inf) & (goal_met | (not had_goal)),
+            success=xp.isfinite(fun) & feasible & (goal_met | (not had_goal)),
             status=trial.status,
             nfev=state.nfev,
             candidates=state.candidates,
@@ -214,9 +252,11 @@ class Job(Frozen):
             history=_history.completed(trial.history),
             state=state,
         )
+        return self.algo._ranking.finished(result, self.algo)
 
     def _next_state(self, words: Array, state: State) -> State:
-        after, _ = take_step(self.algo, words, state, self.f, self.max_evals - state.nfev)
+        keys, budget = StepKeys.of(words, state.nit), self.max_evals - state.nfev
+        after, *_ = self.algo._advance(keys, state, self.f, budget)
         subclassing.check_same_search(self.algo, state.search, after.search)
         return after
 
@@ -226,6 +266,7 @@ class Job(Frozen):
             status = jnp.where(self.stop(state), np.int32(Status.STOPPED), status)
         if self.target is not None:
             reached = state.best_fitness <= jnp.asarray(self.target, state.best_fitness.dtype)
+            reached &= ~is_capped(state.best_fitness) if self.constrained else True
             status = jnp.where(reached, np.int32(Status.TARGET), status)
         return status
 
@@ -236,7 +277,20 @@ class Job(Frozen):
 
     def _entry(self, state: State) -> History:
         recorded = None if self.record is None else self.record(state)
-        return History(nfev=state.nfev, fun=state.best_fitness, recorded=recorded)
+        fun = state.best_fitness
+        fun = jnp.where(is_infeasible(fun), jnp.inf, fun) if self.constrained else fun
+        return History(nfev=state.nfev, fun=fun, recorded=recorded)
+
+
+def _first_state(job: Job, words: Array) -> State:
+    algo, dtype = job.algo, job.algo.space.dtype
+    state = first_state(algo, words, job.x0).replace(best_aux=zeros(job.blank_shapes.aux))
+    if job.keeps_worst:
+        state = state.replace(worst_fitness=jnp.full((), -jnp.inf, dtype))
+    if not job.margins:
+        return state
+    values = jnp.full(algo._objectives or (), jnp.inf, dtype)
+    return state.replace(best_score=Score(values, jnp.full(job.margins, jnp.inf, dtype)))
 
 
 def _one_flag(flag: Any) -> Array:

@@ -31,17 +31,25 @@ _MESSAGES = {
     Status.BUDGET: "The budget is spent: raise max_evals to search further.",
     Status.STOPPED: "The stop function returned true.",
 }
-_NOTHING_FINITE = "No finite value was seen: check f inside the bounds."
+NOTHING_FINITE = "No finite value was seen: check f inside the bounds."
+NOTHING_FEASIBLE = (
+    "No feasible point with a finite value was found, and x is the least infeasible: check the "
+    "constraints, or raise max_evals."
+)
+UNBOUNDED = "f is infinite at x, in the direction sought: check f there."
 _MOST_TRIALS_SHOWN = 10
 
 
-class Result(Frozen, optional=("aux",)):
+class Result(Frozen, optional=("aux", "maxcv", "on_front")):
     """The outcome of `run`. From `run_trials` or `vmap`, each field has a leading trial axis.
 
     Attributes:
         x, fun: The best point evaluated, and f there; +inf if f was never lower.
         aux: With `has_aux=True`, f's auxiliary output at x.
-        success: Whether `fun` is below +inf and, if there was a target or a stop, one was met.
+        maxcv: With constraints, the largest violation at x.
+        on_front: With several objectives, `x` and `fun` have a row a member, and this marks the
+            feasible ones that no other beats.
+        success: Whether x is feasible, `fun` is finite, and any target or stop was met.
         status: Why the run ended, as a `Status`. `message` puts it in words.
         nfev, candidates, nit: Calls of f, candidates scored, and steps taken.
         history: The course of the run.
@@ -52,6 +60,8 @@ class Result(Frozen, optional=("aux",)):
     x: PyTree[Array]
     fun: Array
     aux: PyTree[Array]
+    maxcv: Array | None
+    on_front: Array | None
     success: Array
     status: Array
     nfev: Array
@@ -64,26 +74,38 @@ class Result(Frozen, optional=("aux",)):
     def message(self) -> str | list[str]:
         """Why the run ended; a list for many trials. It cannot be read under `jit`."""
 
-        def explain(status: int, fun: float) -> str:
-            return _MESSAGES[Status(status)] if fun < np.inf else _NOTHING_FINITE
+        def explain(status: int, fun: float, maxcv: float) -> str:
+            if maxcv > 0:
+                return NOTHING_FEASIBLE
+            if np.isfinite(fun):
+                return _MESSAGES[Status(status)]
+            return UNBOUNDED if fun < 0 else NOTHING_FINITE
 
-        return np.vectorize(explain, otypes=[object])(self.status, self.fun).tolist()
+        fun, maxcv = (self._least(each) for each in (self.fun, self.maxcv))
+        return np.vectorize(explain, otypes=[object])(self.status, fun, maxcv).tolist()
+
+    def _least(self, values: Array | None) -> np.ndarray:
+        """One number a trial, where a front has many."""
+        if values is None:
+            return np.zeros(np.shape(self.status))
+        axes = tuple(range(np.ndim(self.status), np.ndim(values)))
+        return np.fmin.reduce(np.asarray(values), axis=axes)
 
     def __repr__(self) -> str:
-        shown = ("x", "fun", "success", "nfev", "nit")
+        shown = ("x", "fun", *["maxcv"] * (self.maxcv is not None), "success", "nfev", "nit")
         return f"Result({', '.join(f'{name}={brief(getattr(self, name))}' for name in shown)})"
 
     def _repr_html_(self) -> str:
-        if np.ndim(self.fun) == 0:
+        if np.ndim(self.status) == 0:
             fields = self._trial_fields(()) | {"message": str(self.message)}
             return html_table(fields.items())
-        shape = np.shape(self.fun)
+        shape = np.shape(self.status)
         indices = list(itertools.islice(np.ndindex(shape), _MOST_TRIALS_SHOWN))
         if not indices:
             return html_table([], caption="No trials")
         trials = {", ".join(map(str, index)): self._trial_fields(index) for index in indices}
-        caption = trials_text(self.fun, self.success)
-        if len(trials) < np.size(self.fun):
+        caption = trials_text(self._least(self.fun), self.success)
+        if len(trials) < np.size(self.status):
             caption += f". The first {len(trials)} are shown."
         rows = [(name, *fields.values()) for name, fields in trials.items()]
         return html_table(rows, ["trial", *next(iter(trials.values()))], caption)
@@ -100,7 +122,7 @@ class Result(Frozen, optional=("aux",)):
 
         leaves = [(jax.tree_util.keystr(path), x) for path, x in jax.tree.leaves_with_path(self.x)]
         return {
-            "fun": f"{read('fun'):.6g}",
+            "fun": spelled(self.fun) if read("fun").ndim else f"{read('fun'):.6g}",
             "success": str(read("success")),
             "status": Status(read("status")).name,
             "nfev": f"{read('nfev'):,}",

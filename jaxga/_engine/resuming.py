@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxga import _checks
 from jaxga._engine.job import Job
 from jaxga.algorithms.base import State, check_not_edited
+from jaxga.spaces import Space
 
 
 def one_trial_of(state: Any, x0: Any, trials: int | None = None) -> State | None:
@@ -60,6 +62,18 @@ def check_fits(job: Job, state: State | None, shapes: State | None) -> None:
                 f"{there.get(name, 'absent')}, and must be {here.get(name, 'absent')}. Use the "
                 "algorithm and the precision that made it, or jaxga.restore if it was stored"
             )
+    space = job.algo.space
+    if not _checks.is_traced(state, space) and not np.all(is_inside(space, state)):
+        raise ValueError(
+            "state's best point lies outside the bounds, so it is from another box: use the "
+            "space that made it, or begin a new run with x0"
+        )
+
+
+@jax.jit
+def is_inside(space: Space, state: State) -> Array:
+    """Says whether the best point of a state, or those of a stack, lie in the space."""
+    return space._holds(state.best_x) | (state.nit == 0).all()
 
 
 def _has_stepped(state: State) -> bool:

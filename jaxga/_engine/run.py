@@ -10,6 +10,7 @@ from jaxga._engine.job import Job
 from jaxga._engine.result import Result
 from jaxga._kernels import random
 from jaxga._objective import Args, Objective
+from jaxga._problem.constraints import Constraints
 from jaxga._runtime import compiling, meshes
 from jaxga._runtime.no_gradient import without_gradient
 from jaxga.algorithms.base import Algorithm, State, as_written
@@ -22,6 +23,7 @@ def run(
     *,
     max_evals: int,
     args: Args = (),
+    constraints: Constraints = None,
     vectorized: bool = False,
     has_aux: bool = False,
     target: float | None = None,
@@ -40,10 +42,12 @@ def run(
     Args:
         algo: An algorithm on its space.
         f: `f(x, *args)` maps a point, shaped like the bounds, to one number. It may be wrapped in
-            `Separable` or `Noisy`.
+            `Separable`, `Noisy` or `Constrained`.
         key: A JAX key of any kind.
         max_evals: The most calls of f. The run ends when another batch would exceed it.
         args: Further arguments of f. New values of the same shapes cost no compile.
+        constraints: A JAX function of one point whose values must be ≤ 0, one of SciPy's
+            constraints, or a list of these. A feasible point beats any other.
         vectorized: Whether f takes a whole batch, one point a row, and returns a value a row.
         has_aux: Whether f returns `(value, aux)`. `result.aux` is then aux at `result.x`.
         target: Ends the run once f is at or below this value.
@@ -68,6 +72,7 @@ def run(
             f,
             max_evals=max_evals,
             args=meshes.fitted_to(mesh, args),
+            constraints=constraints,
             vectorized=vectorized,
             has_aux=has_aux,
             target=target,
@@ -93,4 +98,7 @@ def run(
 @compiling.jit
 def _run(job: Job, key: Array, state: State | None) -> Result:
     trial = job.begin(key) if state is None else job.resume(key, state)
-    return without_gradient(job.result(job.advance(meshes.whole_on_each_device(trial))))
+    result = job.result(job.advance(meshes.whole_on_each_device(trial)))
+    if state is not None:  # Under the caller's `jit`, a state from another box cannot be refused.
+        result = result.replace(success=result.success & resuming.is_inside(job.algo.space, state))
+    return without_gradient(result)

@@ -20,6 +20,7 @@ from jaxga._engine.run import run
 from jaxga._engine.trials import begin_trials, chunks, piece_size, trial_results
 from jaxga._kernels import random
 from jaxga._objective import Args, Objective
+from jaxga._problem.constraints import Constraints
 from jaxga._runtime import devices, meshes
 from jaxga.algorithms.base import Algorithm, State, as_written
 
@@ -31,6 +32,7 @@ def run_trials(
     *,
     max_evals: int,
     args: Args = (),
+    constraints: Constraints = None,
     vectorized: bool = False,
     has_aux: bool = False,
     target: float | None = None,
@@ -49,8 +51,8 @@ def run_trials(
     each with the same arguments.
 
     Args:
-        algo, f, max_evals, args, vectorized, has_aux, target, stop, record, x0: As for `run`. They
-            are the same for every trial, and each trial has the whole budget.
+        algo, f, max_evals, args, constraints, vectorized, has_aux, target, stop, record, x0: As for
+            `run`. They are the same for every trial, and each trial has the whole budget.
         state: The `result.state` of an earlier call with `keep_state=True`, to go on from.
         keys: One key a trial, as from `jax.random.split`.
         mesh: The devices to shard trials over. The default is all of them.
@@ -78,6 +80,7 @@ def run_trials(
     settings: dict[str, Any] = {
         "max_evals": max_evals,
         "args": args,
+        "constraints": constraints,
         "vectorized": vectorized,
         "has_aux": has_aux,
         "target": target,

@@ -20,6 +20,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxga import _checks
 from jaxga._engine.job import Job, Trial
+from jaxga._engine.ranking import DEFAULT_RANKING
 from jaxga._engine.result import Result, Status
 from jaxga._kernels.platforms import only_forms, per_platform
 from jaxga._kernels.xla import put_rows, take_rows
@@ -30,7 +31,8 @@ from jaxga.algorithms.base import State
 _GENES_IN_CPU_CACHE = 6000  # Lanes beyond this make a CPU slower, not faster.
 _FEWEST_USEFUL_LANES = 4  # Fewer run no faster than one lane, which compiles a third sooner.
 _MOST_GENES_OF_SHORT_STEP = 50_000  # Up to here, a device loses by waiting for other threads.
-_SECONDS_PER_CHUNK = 0.2  # The host regains control this often, for progress and Ctrl-C.
+SECONDS_PER_CHUNK = 0.2  # The host regains control this often, for progress and Ctrl-C.
+_MOST_STEPS_OF_CHUNK = 2**16  # f may get costlier than it was when the last chunk was timed.
 _WORKING_COPIES = 8  # Batch-sized temporaries of a step, as a share of a trial's state.
 
 
@@ -78,7 +80,11 @@ def begin_trials(
 
 
 def chunks(
-    job: Job, trials: Trial, mesh: Mesh, until: int | None = None
+    job: Job,
+    trials: Trial,
+    mesh: Mesh,
+    until: int | None = None,
+    seconds: float = SECONDS_PER_CHUNK,
 ) -> Iterator[tuple[Trial, int]]:
     """Steps trials to their ends, or to step `until`, and yields them with the number left.
 
@@ -94,7 +100,13 @@ def chunks(
         most = 1 if algo.trials_diverge or fit < _FEWEST_USEFUL_LANES else fit
         lanes = math.ceil(lanes / math.ceil(lanes / most))
     program = compiled_advance(job, mesh)
-    return paced(lambda *work: program(job, *work, mesh, lanes), trials, 8, until)
+    return paced(
+        lambda *work: program(job, *work, mesh, lanes),
+        trials,
+        1 if seconds < SECONDS_PER_CHUNK else 8,
+        until,
+        seconds,
+    )
 
 
 def paced(
@@ -102,6 +114,7 @@ def paced(
     trials: Trial,
     steps: int,
     until: int | None,
+    seconds: float,
 ) -> Iterator[tuple[Trial, int]]:
     """Calls `program(trials, steps, until)` while any trial is live, fitting `steps` to a clock."""
     limit = np.iinfo(trials.state.nit.dtype).max if until is None else until
@@ -110,14 +123,14 @@ def paced(
         started = time.perf_counter()
         trials, live = program(trials, steps, limit)
         running = int(devices.to_host(live).sum())
-        growth = min(_SECONDS_PER_CHUNK / (time.perf_counter() - started), 16)
-        steps = min(max(1, int(steps * growth)), 2**30)
+        growth = min(seconds / (time.perf_counter() - started), 16)
+        steps = min(max(1, int(steps * growth)), _MOST_STEPS_OF_CHUNK)
         yield trials, running
 
 
 def trial_results(job: Job, trials: Trial, count: int, keep_state: bool = False) -> Result:
     """Returns the results of the first `count` trials, on the host."""
-    if not keep_state:
+    if not keep_state and job.algo._ranking is DEFAULT_RANKING:  # Others may read the search.
         trials = trials.replace(state=trials.state.replace(search=None, asked=None))
     result = job.result(jax.tree.map(lambda leaf: leaf[:count], devices.to_host(trials)))
     return result if keep_state else result.replace(state=None)

@@ -1,104 +1,139 @@
-"""Compares compiled code with the user's own functions, called as the user would call them."""
+"""Compares compiled code with the user's own functions, called as the user would call them.
 
-from typing import Any, NamedTuple
+Only rounding at the point in question excuses a difference. Values seen elsewhere never do, since a
+single huge penalty would then hide every error.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga._evaluate.host import Evaluator
+from jaxga._evaluate.host import CHECK_KEY, Evaluation
 from jaxga._evaluate.traced import TracedProblem
 from jaxga._problem import precision
-from jaxga._runtime.tracing import traces_in
+from jaxga._problem.problem import Problem
+from jaxga._runtime.tracing import Traced, traces_in
 
-_KEY = np.array([1, 2], np.uint32)  # Both sides of a noisy f get it, so they draw alike.
-_ROUNDINGS = 16
+ROUNDINGS = 16
 _PRODUCTS = frozenset({"dot_general", "conv_general_dilated"})
+_NEARBY = 0.05  # Of the box's width.
 
 
-class Sighting(NamedTuple):
-    """What the user's functions gave at a flat point: f, and then the constraints' raw values."""
-
-    point: np.ndarray
-    values: np.ndarray
-    aux: Any
-    is_double: bool  # Whether f's value came in float64.
-
-    @classmethod
-    def at(cls, evaluator: Evaluator, point: np.ndarray) -> "Sighting":
-        with np.errstate(all="ignore"):
-            value, aux = evaluator.alone(point, _KEY)
-            raw = evaluator.constraint_values(point[None])
-        return cls(point, np.hstack([float(value), *map(np.ravel, raw)]), aux, value.itemsize == 8)
+def numbers_in(problem: Problem, evaluation: Evaluation) -> np.ndarray:
+    """Returns what `TracedProblem.at` should: f's values, and then the margins."""
+    value = np.nan if evaluation.answer is None else evaluation.answer.value
+    margins = [problem.margins(evaluation.constraint_values)] if problem.limits else []
+    return np.hstack([value, *margins], dtype=np.float64)
 
 
 def difference(
-    traced: TracedProblem,
-    seen: Sighting,
-    sample: list[Sighting],
-    *,
-    found: float | None = None,
-    is_result: bool = False,
+    problem: Problem, traced: TracedProblem, own: Evaluation, found: float | None = None
 ) -> str | None:
-    """Says how compiled code differs from a sighting by more than rounding, if it does.
+    """Says how compiled code differs from the user's functions, if that could mislead a search.
 
-    Args:
-        traced, seen: The two sides.
-        sample: Sightings across the box. They show how large the terms are whose rounding remains
-            where the terms cancel, as at an optimum or on the edge of a constraint.
-        found: The value that the search found there, which then stands for compiled f.
-        is_result: Whether the point will be returned, and so must not overflow for the user.
+    `found` is the value that a search found at that point, which then stands for compiled f.
     """
-    theirs, ours = seen.values, traced.at(seen.point, _KEY).values.astype(np.float64)
+    theirs, ours = numbers_in(problem, own), traced.at(own.flat, CHECK_KEY)
     if found is not None:
         ours[0] = found
+    count = problem.form.objectives or 1
     if ours.shape != theirs.shape:
-        return f"the constraints give {len(theirs) - 1} values, and {len(ours) - 1} when compiled"
-    eps = _coarsest_rounding(traced)
+        return (
+            f"the constraints give {len(theirs) - count} values, and {len(ours) - count} compiled"
+        )
+    eps = coarsest_rounding(traced)
     with np.errstate(all="ignore"):
         same = (ours == theirs) | (np.isnan(ours) & np.isnan(theirs))
         if traced.dtype.itemsize > precision.users_own().itemsize:
-            beyond = np.fmax(abs(ours), abs(seen.point).max()) > np.finfo(np.float32).max
-            same |= ~np.isfinite(theirs) & (beyond | (not is_result))
+            # The user's float32 may overflow where float64 does not, but not at a result.
+            beyond = np.fmax(abs(ours), abs(own.flat).max()) > np.finfo(np.float32).max
+            same |= ~np.isfinite(theirs) & (beyond | (found is None))
         gap = np.where(same, 0, abs(ours - theirs))
-        allowed = eps**0.5 / 4 * np.fmin(abs(ours), abs(theirs)) + _ROUNDINGS * eps * _typical(
-            sample
-        )
-        allowed += np.finfo(np.float32).tiny * (eps > 1e-10)
-        if not (gap <= allowed).all() and not traced.calls_host:
-            allowed += _sensitivity(traced, seen.point, eps)
+        allowed = eps**0.5 / 4 * np.fmin(abs(ours), abs(theirs))
+        allowed = np.nan_to_num(allowed, posinf=0) + np.finfo(np.float32).tiny * (eps > 1e-10)
+        if not (gap <= allowed).all() and not traced.f.calls_host:
+            allowed += rounding_at(traced, own.flat, eps)
+            allowed += ROUNDINGS * eps * _least_size_nearby(problem, traced, own.flat)
         wrong = np.flatnonzero(~same & ~(np.isfinite(gap) & (gap <= allowed)))
     if not len(wrong):
         return None
-    at, place = wrong[0], np.array2string(seen.point, threshold=6, separator=", ")
-    name = "a constraint" if at else "f"
+    at, place = wrong[0], np.array2string(own.flat, threshold=6, separator=", ")
+    name = "f" if at < count else "a constraint"
     return f"at x = {place}, {name} gives {theirs[at]:.8g}, but {ours[at]:.8g} when compiled"
 
 
-def _coarsest_rounding(traced: TracedProblem) -> float:
-    dtypes = {traced.dtype, precision.users_own()}.union(
-        *(t.code.dtypes for t in traces_in(traced))
-    )
+def coarsest_rounding(traced: TracedProblem) -> float:
+    """The relative rounding of the least precise numbers on either side."""
+    dtypes = {traced.dtype, precision.users_own()}
+    dtypes = dtypes.union(*(part.code.dtypes for part in traces_in(traced)))
     if jax.default_backend() != "cpu" and traced.operations & _PRODUCTS:
         dtypes.add(jnp.dtype(jnp.bfloat16))  # Accelerators multiply matrices with fewer bits.
     return max(float(jnp.finfo(kind).eps) for kind in dtypes if jnp.issubdtype(kind, jnp.inexact))
 
 
-def _typical(sample: list[Sighting]) -> Any:
-    """The middle size of each value, so that one huge penalty or one zero does not set it."""
-    sizes = np.abs([seen.values for seen in sample])
-    return np.median(np.where(np.isfinite(sizes), sizes, 0), axis=0)
+def rounding_at(traced: TracedProblem, flat: np.ndarray, eps: float) -> np.ndarray:
+    """How far the values move when x, and every number in the code, moves by a few roundings.
 
-
-def _sensitivity(traced: TracedProblem, point: np.ndarray, eps: float) -> np.ndarray:
-    """How much the values move when the point moves by a few roundings.
-
-    It is measured just beside the point. A jump at the point itself is no rounding to the user, who
-    would find the value from its other side.
+    Moving those numbers too shows large terms that cancel. Of two moves in a row the smaller
+    counts, since a jump of f is no rounding: the user would find the value from its other side.
     """
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(point)))
-    moves = []
-    for direction in (*signs, *-signs):
-        near, far = (traced.at(point * (1 + n * eps * direction), _KEY).values for n in (2, 6))
-        moves.append(np.nan_to_num(abs(far - near), posinf=0))
-    return 2 * np.max(moves, axis=0)
+
+    def moved(seed: int, roundings: int) -> np.ndarray:
+        generator = np.random.default_rng(seed)
+
+        def nudged(leaf: np.ndarray) -> np.ndarray:
+            if not jnp.issubdtype(leaf.dtype, jnp.floating):
+                return leaf
+            factor = 1 + roundings * eps * generator.standard_normal(leaf.shape)
+            return (np.asarray(leaf) * factor).astype(leaf.dtype)
+
+        code: tuple[Traced, Traced | None] = jax.tree.map(nudged, (traced.f, traced.constraints))
+        return traced.replace(f=code[0], constraints=code[1]).at(nudged(flat), CHECK_KEY)
+
+    with np.errstate(all="ignore"):
+        values = np.array([[moved(seed, n) for n in (2, 6, 10)] for seed in range(4)])
+        moves = np.nan_to_num(abs(np.diff(values, axis=1)), nan=0, posinf=0)
+    return 2 * moves.min(axis=1).max(axis=0)
+
+
+def _least_size_nearby(problem: Problem, traced: TracedProblem, flat: np.ndarray) -> np.ndarray:
+    """A difference far below this would not have led a search anywhere else."""
+    variables = problem.variables
+    points = flat + _NEARBY * (variables.scattered(4) - flat)
+    sizes = np.abs([traced.at(point, CHECK_KEY) for point in points])
+    return np.nan_to_num(np.fmin.reduce(sizes), nan=0, posinf=0)
+
+
+def feasible_nearby(
+    problem: Problem, traced: TracedProblem, vector: np.ndarray, gaps: np.ndarray
+) -> list[np.ndarray]:
+    """Returns vectors ever further inside the constraints that `vector` only just meets.
+
+    A search ends on the edge of a constraint, where the user's own rounding may put it outside.
+    `gaps` are the margins by the user's call less the compiled ones.
+    """
+    variables, count = problem.variables, problem.form.objectives or 1
+    lower, upper, step, _ = variables.searched
+    start, eps = vector.astype(np.float64), coarsest_rounding(traced)
+    free = np.flatnonzero((step == 0) & (start > lower) & (start < upper))
+
+    def margins_at(vector: np.ndarray) -> np.ndarray:
+        return traced.at(variables.flat_of(vector), CHECK_KEY)[count:]
+
+    margins, slopes = margins_at(start), np.zeros((len(gaps), len(start)))
+    for index in free:
+        shift = np.finfo(traced.dtype).eps ** 0.5 * (
+            abs(start[index]) + 1e-3 * (upper - lower)[index]
+        )
+        probe = start.copy()
+        probe[index] += shift if start[index] + shift <= upper[index] else -shift
+        slopes[:, index] = (margins_at(probe) - margins) / (probe - start)[index]
+    slopes, vectors = np.nan_to_num(slopes, posinf=0, neginf=0), []
+    unit = np.nan_to_num(np.maximum(abs(gaps), eps * abs(slopes) @ abs(start) / 4), posinf=0)
+    norms = np.linalg.norm(slopes, axis=1)
+    for depth in 2.0 ** np.arange(-1, 8):
+        near = (margins > -depth * unit) & (norms > 0)
+        wanted = (-depth * unit - margins)[near] / norms[near]
+        move = np.linalg.lstsq(slopes[near] / norms[near, None], wanted, rcond=1e-6)[0]
+        vectors.append(np.clip(start + move, lower, upper).astype(vector.dtype))
+    return vectors

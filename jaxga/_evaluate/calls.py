@@ -1,41 +1,52 @@
-"""Calls the user's functions as the user would, and checks what they return."""
+"""Calls the user's functions as the user would, and copies what they return."""
 
-import reprlib
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga._layout import Layout, describe
-from jaxga._problem.constraints import Constraint, check_values
-from jaxga._problem.problem import Problem
+from jaxga._layout import Layout
+from jaxga._objective import Form
+from jaxga._problem.constraints import Constraint
+from jaxga._problem.values import constraint_values, objective_values, split_answer
+from jaxga._problem.variables import Variables
+
+# A flat point, or the rows of a vectorized call. For a `Noisy` f, key words come before it.
+Item = np.ndarray | tuple[np.ndarray, np.ndarray]
+
+_LONGEST_NOTE = 1000
 
 
-class Call:
-    """A user's function of one item: a flat point, or `(key words, flat point)` if it is noisy.
+class Answer(NamedTuple):
+    """What one call of f returned, unless that was just a float."""
 
-    It can be sent to another process. The function gets NumPy arrays, unless it turns out to be JAX
-    code that needs its own kind, as `x.at` does.
+    value: Any  # A float, or an array for several objectives or the rows of a vectorized call.
+    constraint_values: np.ndarray | None = None
+    aux: Any = None
+    from_jax: bool = False
+
+
+class Caller:
+    """Calls a user's function on an item. It can be sent to another process.
+
+    The function gets NumPy arrays, unless it turns out to be JAX code that needs its own kind, as
+    `x.at` does.
     """
 
     def __init__(
-        self, function: Callable[..., Any], args: tuple[Any, ...], layout: Layout, noisy: bool
+        self, function: Callable[..., Any], args: tuple[object, ...], layout: Layout, noisy: bool
     ) -> None:
         self._function, self._args, self._noisy = function, args, noisy
         self._layout = None if layout.flat else layout
         self._needs_jax: bool | None = None  # Unknown until the first call.
 
-    def __call__(self, item: Any) -> Any:
+    def __call__(self, item: Item) -> Any:
         if self._needs_jax is None:
             return self._first_call(item)
         return self._call(item, self._needs_jax)
-
-    def quickest(self) -> Callable[[Any], Any]:
-        """Returns the bare function, once it is known to need nothing from this wrapper."""
-        bare = self._needs_jax is False and not (self._args or self._layout or self._noisy)
-        return self._function if bare else self
 
     def _call(self, item: Any, in_jax: bool) -> Any:
         x = item[1] if self._noisy else item
@@ -48,7 +59,7 @@ class Call:
             return self._function(key, x, *self._args)
         return self._function(x, *self._args)
 
-    def _first_call(self, item: Any) -> Any:
+    def _first_call(self, item: Item) -> Any:
         untouched = jax.tree.map(np.copy, item)
         try:
             answer, self._needs_jax = self._call(item, in_jax=False), False
@@ -67,18 +78,61 @@ class Call:
         return answer
 
 
-def _is_about_numpy(error: Exception) -> bool:
-    """Says whether an error surely arose because x is NumPy's kind of array, and not JAX's."""
-    if isinstance(error, AttributeError):
-        is_ours = isinstance(error.obj, np.ndarray | np.generic)
-        return is_ours and error.name in (
-            "at",
-            "block_until_ready",
-            "device",
-            "devices",
-            "sharding",
+class ObjectiveCall(Caller):
+    """Calls f, and returns a float or an `Answer` that f's next call cannot change."""
+
+    def __init__(self, form: Form, args: tuple[object, ...], layout: Layout) -> None:
+        super().__init__(form.function, args, layout, form.noisy)
+        self._form = form
+        self._plain = not (form.constrained or form.has_aux or form.vectorized)
+        self._plain &= form.objectives is None
+
+    def __call__(self, item: Item) -> float | Answer:
+        returned = super().__call__(item)
+        return (
+            returned if self._plain and isinstance(returned, float) else self.read(returned, item)
         )
-    return isinstance(error, jax.errors.TracerArrayConversionError)  # As from x[i] in a loop.
+
+    def read(self, returned: Any, item: Item) -> Answer:
+        """Checks and copies what f returned."""
+        form = self._form
+        rows = len(item[1] if form.noisy else item) if form.vectorized else None
+        value, own, aux = split_answer(returned, form.constrained, form.has_aux)
+        from_jax = holds_jax(value)
+        if form.separable:
+            terms, axes = map(np.asanyarray, jax.tree.leaves(value)), int(form.vectorized)
+            value = sum(term.sum(tuple(range(axes, term.ndim))) for term in terms)
+        value = objective_values(value, form.objectives, rows)[()]
+        own = constraint_values(own, rows) if form.constrained else None
+        return Answer(value, own, _own_copy(aux), from_jax)
+
+
+class ConstraintCall:
+    """Gives a constraint's values at a flat point, as a new array."""
+
+    def __init__(self, constraint: Constraint, layout: Layout) -> None:
+        self._constraint, function = constraint, constraint.fun
+        self._call = None if function is None else Caller(function, constraint.args, layout, False)
+
+    def __call__(self, flat: np.ndarray) -> np.ndarray:
+        if self._call is None:
+            matrix = self._constraint.matrix
+            return flat.copy() if matrix is None else matrix @ flat
+        return self._constraint.read(self._call(flat.copy()))  # It is free to change its point.
+
+
+def explain(
+    error: BaseException, x: object, variables: Variables, args: tuple[object, ...]
+) -> None:
+    """Adds to an error from the user's function where it arose, and any likely cause."""
+    with np.printoptions(precision=17, threshold=50):
+        error.add_note(f"jaxga: this happened at x = {repr(x)[:_LONGEST_NOTE]}")
+    if note := variables.hint(error):
+        error.add_note(note)
+    if isinstance(error, TypeError) and hasattr(args, "_fields") and "argument" in str(error):
+        error.add_note(
+            "A named tuple is unpacked like any tuple: to pass it whole, write args=(it,)."
+        )
 
 
 def holds_jax(answer: Any) -> bool:
@@ -89,74 +143,16 @@ def holds_jax(answer: Any) -> bool:
         return False
 
 
-class ConstraintCall:
-    """Gives a constraint's raw values for flat points, a row a point."""
-
-    def __init__(self, constraint: Constraint, layout: Layout) -> None:
-        self._matrix, function = constraint.matrix, constraint.fun
-        self._call = None if function is None else Call(function, constraint.args, layout, False)
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        values = points.copy()  # The function is free to change its point.
-        if self._call is not None:
-            values = np.array([self._call(x) for x in values])
-            check_values(values)
-        elif self._matrix is not None:  # Row by row, to round as the user's A @ x does.
-            values = np.array([self._matrix @ x for x in values])
-        return values.reshape(len(points), -1)
+def _is_about_numpy(error: Exception) -> bool:
+    """Says whether an error surely arose because x is NumPy's kind of array, and not JAX's."""
+    if isinstance(error, AttributeError):
+        only_jaxs = ("at", "block_until_ready", "device", "devices", "sharding")
+        return isinstance(error.obj, np.ndarray | np.generic) and error.name in only_jaxs
+    return isinstance(error, jax.errors.TracerArrayConversionError)  # As from x[i] in a loop.
 
 
-def numbers_in(problem: Problem, value: Any, given: tuple[int, ...]) -> Any:
-    """Returns f's value as a float, or as a float a row, given the shape of its flat input."""
-    if problem.separable:
-        terms = map(np.asarray, jax.tree.leaves(value))
-        value = sum(term.sum(tuple(range(len(given) - 1, term.ndim))) for term in terms)
-    array = _real(value)
-    if len(given) == 1:
-        if array.size != 1:
-            raise ValueError(
-                f"f must return one number, shape (), for a point, but returned shape "
-                f"{array.shape}: reduce it, with np.sum for example, or for (value, aux) pass "
-                "has_aux=True"
-            )
-        return array.item()
-    count = given[0]
-    if array.size != count or count not in (1, *array.shape):
-        raise ValueError(
-            f"with vectorized=True, f gets one point a row, shape {given}, and must return shape "
-            f"{(count,)}, but returned shape {array.shape}: reduce over the last axis"
-        )
-    return array.ravel()
-
-
-def _real(value: Any) -> np.ndarray:
-    if value is None:
-        raise TypeError("f returned None, but must return one number: is a `return` missing?")
-    if np.ma.is_masked(value):
-        return np.ma.filled(value.astype(float), np.nan)
-    if isinstance(value, dict):
-        raise _several_values(value)
+def _own_copy(aux: Any) -> Any:
     try:
-        array = np.asarray(value)
-    except ValueError as error:  # A list of unlike things.
-        raise _several_values(value) from error
-    if isinstance(value, tuple) and array.dtype.kind in "OUS" and len(value) > 1:
-        raise _several_values(value)
-    if array.dtype.kind == "c":
-        raise TypeError("f returned a complex number: return its real part or its modulus")
-    numeric = array.dtype.kind not in "OUS" or all(
-        hasattr(item, "__float__") and not isinstance(item, str | bytes) for item in array.flat
-    )
-    if not numeric:
-        raise TypeError(
-            f"f must return a number, but returned {reprlib.repr(value)}; and a map given as "
-            "workers must return values, not futures"
-        )
-    return array.astype(np.float64)
-
-
-def _several_values(value: Any) -> TypeError:
-    return TypeError(
-        f"f must return one number, but returned {describe(value)}: return the value alone, or "
-        "return (value, aux) and pass has_aux=True"
-    )
+        return None if aux is None else copy.deepcopy(aux)
+    except Exception:  # An open file, say, which is best handed back as it is.
+        return aux

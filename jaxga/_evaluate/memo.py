@@ -2,46 +2,61 @@
 
 import numpy as np
 
+from jaxga._evaluate.calls import Answer
+
 _MOST_BYTES = 2**27
 _BYTES_OF_AN_ENTRY = 130  # Besides the point itself.
 
 
 class Memo:
-    """The values at the points tried so far. Once it is full, it takes no more."""
+    """What f gave at the flat points tried so far, without aux. Once full, it takes no more."""
 
     def __init__(self, grid_size: int, dim: int) -> None:
-        self._values: dict[bytes, float] = {}
+        self._answers: dict[bytes, float | Answer] = {}
         self._grid_size, self._dim = grid_size, dim
         self._room = _MOST_BYTES // (_BYTES_OF_AN_ENTRY + 8 * dim)
 
     @property
     def exhausted(self) -> bool:
         """Whether every point of the grid has been tried."""
-        return len(self._values) >= self._grid_size
+        return len(self._answers) >= self._grid_size
 
-    def look_up(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns each point's value, or NaN if it is new, and the row that must be called for it.
+    @staticmethod
+    def keys(flat: np.ndarray) -> list[bytes]:
+        """Names each row."""
+        return [point.tobytes() for point in flat + 0.0]  # Adding 0 turns −0 into 0.
 
-        That row is the first with the same point, and −1 for a point that is known.
-        """
-        values, sources = np.full(len(points), np.nan), np.full(len(points), -1)
-        first_rows: dict[bytes, int] = {}
-        for row, key in enumerate(_keys(points)):
-            if key in self._values:
-                values[row] = self._values[key]
-            else:
-                sources[row] = first_rows.setdefault(key, row)
-        return values, sources
+    def get(self, key: bytes) -> float | Answer | None:
+        return self._answers.get(key)
 
-    def add(self, points: np.ndarray, values: np.ndarray) -> None:
-        if len(self._values) < self._room:
-            self._values.update(zip(_keys(points), values.tolist(), strict=True))
+    def add(self, key: bytes, answer: float | Answer) -> None:
+        if len(self._answers) < self._room:
+            if isinstance(answer, Answer):
+                plain = answer.constraint_values is None and np.ndim(answer.value) == 0
+                answer = answer.value if plain else answer._replace(aux=None)
+            self._answers[key] = answer
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Returns the arguments of `add` that would restore this memo."""
-        points = np.frombuffer(b"".join(self._values)).reshape(-1, self._dim)
-        return {"points": points, "values": np.array(list(self._values.values()))}
+        """Returns the arguments of `restore`."""
+        answers = [
+            each if isinstance(each, Answer) else Answer(each) for each in self._answers.values()
+        ]
+        points = np.frombuffer(b"".join(self._answers)).reshape(-1, self._dim)
+        arrays = {"points": points, "values": _stacked([each.value for each in answers])}
+        own = [each.constraint_values for each in answers]
+        if any(each is not None for each in own):
+            arrays["constraint_values"] = _stacked([0.0 if each is None else each for each in own])
+        return arrays
+
+    def restore(
+        self, points: np.ndarray, values: np.ndarray, constraint_values: np.ndarray | None = None
+    ) -> None:
+        for row, key in enumerate(self.keys(points)):
+            own = None if constraint_values is None else constraint_values[row]
+            self.add(key, Answer(values[row], own))
 
 
-def _keys(points: np.ndarray) -> list[bytes]:
-    return [point.tobytes() for point in points + 0.0]  # Adding 0 turns −0 into 0.
+def _stacked(rows: list[float | np.ndarray]) -> np.ndarray:
+    """A single number, such as NaN where f was not called, fills its row."""
+    shape = np.broadcast_shapes(*{getattr(row, "shape", ()) for row in rows})
+    return np.array([np.broadcast_to(row, shape) for row in rows] if shape else rows, float)

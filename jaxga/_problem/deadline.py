@@ -22,11 +22,11 @@ class Deadline:
         if not float(seconds) > 0:
             raise ValueError(f"max_time must be above 0 seconds, or None, got {max_time!r}")
         self.is_set = seconds != math.inf
-        self._end = time.monotonic() + float(seconds)
+        self.end = time.monotonic() + float(seconds)
 
     @property
     def passed(self) -> bool:
-        return time.monotonic() >= self._end
+        return time.monotonic() >= self.end
 
     def check(self) -> None:
         """Raises `TimeIsUp` once the moment has passed."""

@@ -1,15 +1,13 @@
 """The user's problem, apart from how it is searched."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import inspect
 
-import jax
 import numpy as np
 
-from jaxga._layout import describe
-from jaxga._objective import Noisy, Separable
-from jaxga._problem.constraints import Constraint, is_capped
+from jaxga._engine.ranking import is_capped
+from jaxga._objective import Args, Form
+from jaxga._problem.constraints import OWN_LIMITS, Constraint
 from jaxga._problem.variables import Variables
 
 
@@ -17,48 +15,50 @@ from jaxga._problem.variables import Variables
 class Problem:
     """An objective with its arguments, direction and constraints."""
 
-    f: Callable[..., Any]
-    args: tuple[Any, ...]
+    form: Form
+    args: tuple[object, ...]
     variables: Variables
-    sign: float  # −1 to maximise: the search always lowers sign · f.
+    sign: float | np.ndarray  # −1 to maximise: the search always lowers sign · f.
     constraints: tuple[Constraint, ...]
-    vectorized: bool = False
-    has_aux: bool = False
+    noisy: bool = False  # Whether f may give two values at one point, by its key or otherwise.
 
     @property
-    def noisy(self) -> bool:
-        return isinstance(self.f, Noisy)
+    def limits(self) -> tuple[Constraint, ...]:
+        """The constraints, and after them one for the values that a `Constrained` f returns."""
+        return self.constraints + (OWN_LIMITS,) * self.form.constrained
 
     @property
-    def shares_key(self) -> bool:
-        return isinstance(self.f, Noisy) and self.f.shared
-
-    @property
-    def separable(self) -> bool:
-        return isinstance(self.f, Separable)
-
-    @property
-    def function(self) -> Callable[..., Any]:
-        """The function that the user wrote, without its wrapper."""
-        if not isinstance(self.f, Noisy | Separable):
-            return self.f
-        inner: Any = self.f.f if isinstance(self.f, Noisy) else self.f.terms
-        bare = isinstance(inner, jax.tree_util.Partial) and not inner.args and not inner.keywords
-        return inner.func if bare else inner
-
-    def split(self, answer: Any) -> tuple[Any, Any]:
-        """Returns the value and the auxiliary output in what f returned."""
-        if not self.has_aux:
-            return answer, None
-        if not isinstance(answer, tuple | list) or len(answer) != 2:
-            raise TypeError(
-                "with has_aux=True, f must return a pair (value, aux), but its result is "
-                f"{describe(answer)}"
-            )
-        return answer[0], answer[1]
+    def leading_sign(self) -> float:
+        """That of the only objective, or of the first."""
+        return float(np.ravel(self.sign)[0])
 
     def values(self, fitness: np.ndarray) -> np.ndarray:
         """Returns f in the user's sign, and the worst value for a point that is infeasible."""
-        if self.constraints:
+        if self.limits:
             fitness = np.where(is_capped(fitness), np.inf, fitness)
-        return self.sign * fitness.astype(np.float64)
+        return self.leading_sign * fitness.astype(np.float64)
+
+    def margins(self, values: list[np.ndarray]) -> np.ndarray:
+        """Joins the margins of all the `limits`, given the values of each."""
+        pairs = zip(self.limits, values, strict=True)
+        return np.concatenate([each.margins(own) for each, own in pairs], axis=-1)
+
+    def is_feasible(self, values: list[np.ndarray]) -> bool:
+        """Says whether one point's values meet all the `limits`."""
+        return not self.limits or bool((self.margins(values) <= 0).all())
+
+    def largest_violation(self, values: list[np.ndarray]) -> float:
+        """Of one point's values, with no tolerance for an equality."""
+        return max(map(Constraint.largest_violation, self.limits, values), default=0.0)
+
+
+def read_args(args: Args, form: Form) -> tuple[object, ...]:
+    """Returns f's further arguments. As in SciPy, None stands for none, unless f takes one."""
+    if isinstance(args, tuple | list):
+        return args if isinstance(args, tuple) else tuple(args)
+    if args is None:
+        try:
+            inspect.signature(form.function).bind(*[None] * (2 + form.noisy))
+        except (TypeError, ValueError):
+            return ()
+    return (args,)

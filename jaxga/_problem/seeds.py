@@ -7,11 +7,23 @@ import numpy as np
 
 from jaxga import _checks
 
-Seed = int | np.random.Generator | np.random.RandomState | np.ndarray | jax.Array
+Seed = (
+    int
+    | np.random.Generator
+    | np.random.RandomState
+    | np.random.BitGenerator
+    | np.random.SeedSequence
+    | np.ndarray
+    | jax.Array
+)
 
 
 def key_words(seed: Any, trials: int) -> np.ndarray:
     """Returns (trials, 2) words. A trial's key does not depend on how many trials there are."""
+    if isinstance(seed, np.random.SeedSequence):
+        return seed.generate_state(2 * trials).reshape(trials, 2)
+    if isinstance(seed, np.random.BitGenerator):
+        seed = np.random.Generator(seed)
     if isinstance(seed, np.random.Generator | np.random.RandomState):
         seed = int.from_bytes(seed.bytes(16))
     elif isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):

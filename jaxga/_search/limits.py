@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from jaxga import _checks
 from jaxga._engine.job import Job, check_budget_covers_x0, checked_budget
 from jaxga._engine.trials import trial_bytes
+from jaxga._objective import Objective
 from jaxga._runtime import devices
 from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.starting import checked_x0
@@ -32,31 +33,38 @@ def has_one_point(algo: Algorithm) -> bool:
 
 
 def build_job(
-    algo: Algorithm, fitness: Any, x0: Any, budget: int, target: float | None, settle: bool
+    algo: Algorithm,
+    f: Objective | None,
+    x0: np.ndarray | None,
+    budget: int,
+    target: float | None,
+    settle: bool,
 ) -> Job:
     """Returns a job whose ways of stopping are all values, so that they share one program."""
-    cost = batch_cost(algo, fitness)
+    cost = batch_cost(algo, f)
     budget = checked_budget(budget, cost)
     job = Job(
         algo=algo,
-        f=fitness,
+        f=f,
         x0=checked_x0(algo.space, x0),
         max_evals=budget,
         target=-np.inf if target is None else target,
         stop=Partial(_settled, algo, settle) if hasattr(algo, "settled") else None,
         record=None,
+        keeps_worst=True,
     )
     check_budget_covers_x0(job)
     return job.replace(max_evals=cost) if has_one_point(algo) else job
 
 
-def batch_cost(algo: Algorithm, fitness: Any) -> int:
+def batch_cost(algo: Algorithm, f: Objective | None) -> int:
     """The fewest calls of f that a step takes."""
-    return algo.space.least_calls(fitness, algo.batch_size)
+    return algo.space.least_calls(f, algo.batch_size)  # type: ignore[arg-type]
 
 
 def _settled(algo: Any, enabled: Array, state: State) -> Array:
-    return enabled & algo.settled(state)
+    # Runs that agree on the only value that f ever gave are no evidence.
+    return enabled & algo.settled(state) & (state.worst_fitness > state.best_fitness)  # type: ignore[operator]
 
 
 class TooLargeError(ValueError):

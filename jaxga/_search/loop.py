@@ -1,25 +1,24 @@
-"""Runs a driver to its end, with the callback, the checkpoint, the bar, the clock and Ctrl-C."""
+"""The one loop on the host, with the callback, the checkpoint, the bar, the clock and Ctrl-C."""
 
 import contextlib
 import enum
-import inspect
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
 import numpy as np
 
-from jaxga._problem.deadline import Deadline, TimeIsUp
+from jaxga._problem.deadline import TimeIsUp
 from jaxga._problem.problem import Problem
 from jaxga._runtime.hosts import Hosts
+from jaxga._search.callbacks import Callback
 from jaxga._search.checkpoint.saving import Checkpoint
-from jaxga._search.driver import Driver
+from jaxga._search.plan import Plan
 from jaxga._search.progress import Progress
 from jaxga._search.result import MinimizeResult
-
-Callback = Callable[[MinimizeResult], Any]
+from jaxga._search.stepper import Stepper, Summary
 
 
 class Halt(enum.Enum):
@@ -30,65 +29,54 @@ class Halt(enum.Enum):
     TIME = "The time was used; raise max_time to search further."
 
 
-def check_callback(callback: Any) -> None:
-    """Refuses a callback that cannot take the result so far."""
-    try:
-        inspect.signature(callback).bind(None)
-    except ValueError:  # A built-in that does not tell its signature.
-        return
-    except TypeError as error:
-        raise TypeError(
-            "callback must be a function of one argument, the result so far, as in "
-            f"callback=lambda result: print(result.x, result.fun), got {callback!r}"
-        ) from error
-
-
-def supervise(
-    driver: Driver,
-    problem: Problem,
-    callback: Callback | None,
-    checkpoint: Checkpoint | None,
-    progress: Progress,
-    deadline: Deadline,
+def drive(
+    stepper: Stepper,
+    plan: Plan,
+    callback: Callback | None = None,
+    checkpoint: Checkpoint | None = None,
+    progress: Progress | None = None,
+    started: bool = False,
 ) -> Halt | None:
     """Searches until every trial ends, or something halts them all.
 
     Saving and reporting gather the trials from every host, so at each pause the hosts first agree
-    on what is due.
+    on what is due. Ctrl-C is raised only if neither this job nor one `started` earlier has a point.
     """
-    hosts, unsaved = Hosts(driver.mesh), False
+    hosts, unsaved, problem = Hosts(stepper.mesh), False, plan.problem
+    progress = progress or Progress(False, 0)
     try:
         (often,) = hosts.any(callback is not None)
         with _ctrl_c_noted(hosts.several) as presses:
-            for _ in driver.advance(often=often):
+            for calls_back in stepper.advance(often):
                 unsaved = True
                 save, show, late, interrupted = hosts.any(
                     checkpoint is not None and checkpoint.due,
                     progress.due,
-                    deadline.passed,
+                    plan.deadline.passed,
                     bool(presses),
                 )
                 if save and checkpoint is not None:
                     checkpoint.save()
-                if show or often:
-                    so_far = _so_far(driver, problem)
+                if show or calls_back:
+                    so_far = _so_far(stepper.summary(), problem)
                     if progress.due:
                         progress.show(so_far.nfev, so_far.fun)
-                    if often and _stops(callback, so_far, hosts):
+                    if calls_back and _stops(callback, so_far, hosts):
                         return Halt.CALLBACK
                 if late or interrupted:
                     return Halt.INTERRUPT if interrupted else Halt.TIME
     except KeyboardInterrupt as halt:
         interrupted = not isinstance(halt, TimeIsUp)
-        if interrupted and not driver.unfinished and not driver.standings().nit.any():
+        if interrupted and not started and not _has_begun(stepper.summary()):
             raise
         unsaved = True
         return Halt.INTERRUPT if interrupted else Halt.TIME
-    except BrokenExecutor as error:
-        _add_best_point(error, _so_far(driver, problem))
-        raise
-    except BaseException:
-        unsaved &= not hosts.several  # The other hosts may not have failed, and would not join.
+    except BaseException as error:
+        if hosts.several:
+            unsaved = False  # The other hosts may not have failed, and would not join.
+        elif isinstance(error, Exception):
+            with contextlib.suppress(Exception):  # A failed chunk has used up its trials.
+                unsaved |= _add_result(error, stepper.summary(), problem)
         raise
     finally:
         progress.close()
@@ -111,27 +99,37 @@ def _stops(callback: Callback | None, so_far: MinimizeResult, hosts: Hosts) -> b
     return stop
 
 
-def _so_far(driver: Driver, problem: Problem) -> MinimizeResult:
-    standings = driver.standings()
-    best = standings.fitness.argmin()
-    found = [(standings.fitness[best], standings.x[best])]
-    found += [(find.fitness, find.x) for find in driver.unfinished]
-    fitness, x = min(found, key=lambda pair: pair[0])
+def _has_begun(summary: Summary) -> bool:
+    return bool(summary.nit.any() or summary.nfev.any())
+
+
+def _so_far(summary: Summary, problem: Problem) -> MinimizeResult:
+    best = summary.fitness.argmin()
     return MinimizeResult(
-        x=problem.variables.x_of(x),
-        fun=float(problem.values(np.asarray(fitness))),
-        nfev=int(standings.nfev.sum(dtype=np.int64)) + sum(f.calls for f in driver.unfinished),
-        nit=int(standings.nit.max()),
+        x=problem.variables.x_of(summary.x[best]),
+        fun=float(problem.values(np.asarray(summary.fitness[best]))),
+        nfev=int(summary.nfev.sum(dtype=np.int64)),
+        nit=int(summary.nit.max()),
     )
 
 
-def _add_best_point(error: Any, so_far: MinimizeResult) -> None:
-    """A pool that has lost a worker cannot go on, but what the search found is still good."""
-    error.result = so_far
-    error.args = (
-        f"{error}\nThe best value in {so_far.nfev:,} calls was {so_far.fun:.6g}. To get its point, "
-        "catch this error and read error.result.x. With checkpoint=, a rerun goes on from here.",
+def _add_result(error: Exception, summary: Summary, problem: Problem) -> bool:
+    """The search cannot go on, but what it found is still good. Says whether there is any."""
+    broken = isinstance(error, BrokenExecutor)
+    if not (broken or _has_begun(summary)):
+        return False
+    so_far = _so_far(summary, problem)
+    name = "jaxga_result" if hasattr(error, "result") else "result"
+    vars(error)[name] = so_far
+    note = (
+        f"The best value in {so_far.nfev:,} calls was {so_far.fun:.6g}. To get its point, catch "
+        f"this error and read error.{name}.x. With checkpoint=, a rerun goes on from here."
     )
+    if broken:
+        error.args = (f"{error}\n{note}",)
+    else:
+        error.add_note(note)
+    return _has_begun(summary)
 
 
 @contextlib.contextmanager

@@ -1,13 +1,9 @@
 """Builds the space and the algorithm that `boundary` and `method` name."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, Literal
-
-import numpy as np
+from typing import TYPE_CHECKING, Literal
 
 from jaxga import _checks, spaces
-from jaxga._problem.variables import Variables
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.chc import CHC
 from jaxga.algorithms.de import DE
@@ -21,13 +17,12 @@ from jaxga.algorithms.mgg import MGG
 from jaxga.algorithms.openes import OpenES
 from jaxga.algorithms.portfolio import Portfolio
 
+if TYPE_CHECKING:
+    from jaxga._search.plan import Plan
+
 Method = Literal["auto", "chc", "mgg", "emgg", "dpmbga", "ga", "jgg", "g3", "de", "es", "openes"]
-Boundary = Literal["clip", "reflect", "resample", "mirror", "torus", "quotient", "extended"]
 
-# Beyond this many variables a multilinear blend, at 2^k calls, would eat the budget.
-_MOST_MULTILINEAR = 30
-
-METHODS: dict[str, Callable[[spaces.Space], Algorithm]] = {
+METHODS: dict[str, Callable[..., Algorithm]] = {
     "auto": Portfolio,
     "chc": CHC,
     "mgg": MGG,
@@ -42,38 +37,33 @@ METHODS: dict[str, Callable[[spaces.Space], Algorithm]] = {
 }
 
 
-def _extended(lower: Any, upper: Any, **box: Any) -> spaces.Space:
-    interpolation: Any = "multilinear" if len(lower) <= _MOST_MULTILINEAR else "simplex"
-    return spaces.Extended(lower, upper, interpolation=interpolation, **box)
-
-
-BOUNDARIES: dict[str, Callable[..., spaces.Space]] = {
-    "clip": partial(spaces.Bounded, repair="clip"),
-    "reflect": partial(spaces.Bounded, repair="reflect"),
-    "resample": partial(spaces.Bounded, repair="resample"),
-    "mirror": spaces.Mirrored,
-    "torus": spaces.Torus,
-    "quotient": spaces.Quotient,
-    "extended": _extended,
+# For each method, the settings that give it a batch of so many points, or just under.
+_WIDTHS: dict[str, Callable[[int], dict[str, int]]] = {
+    "chc": lambda width: {"population_size": 2 * width},
+    "mgg": lambda width: {"children": width},
+    "emgg": lambda width: {"population_size": width},
+    "dpmbga": lambda width: {"population_size": width, "islands": max(1, width // 16)},
+    "ga": lambda width: {"population_size": max(width, 60), "children": width},
+    "jgg": lambda width: {"children": width},
+    "g3": lambda width: {"children": width},
 }
 
 
-def build_space(boundary: str, variables: Variables, dtype: np.dtype) -> spaces.Space:
-    """Returns the space of flat vectors that is searched."""
-    kind = BOUNDARIES[_checks.choice("boundary", boundary, BOUNDARIES)]
-    lower, upper, step, periodic = variables.searched
-    return kind(lower, upper, step=step, periodic=periodic, dtype=dtype)
-
-
-def build_algorithm(method: Any, space: spaces.Space) -> Algorithm:
+def build_algorithm(plan: "Plan", space: spaces.Space, compiled: bool) -> Algorithm:
     """Returns a named algorithm, or the one that a function of the space builds."""
+    method = plan.method
     if not callable(method):
         if isinstance(method, Algorithm):
             raise TypeError(
                 "method must be a name or a function of the space, since minimize builds the "
                 f"space: pass lambda space: jaxga.{type(method).__name__}(space, ...)"
             )
-        return METHODS[_checks.choice("method", method, METHODS)](space)
+        name, width = _checks.choice("method", method, METHODS), plan.batch_size
+        if width is None:
+            return METHODS[name](space)
+        return METHODS[name](
+            space, **_WIDTHS[name](width) if name in _WIDTHS else {"batch_size": width}
+        )
     algo = method(space)
     if not isinstance(algo, Algorithm) or (algo.space.dim, algo.space.dtype) != (
         space.dim,

@@ -1,31 +1,27 @@
 """`minimize` itself, which checks its arguments and joins the parts."""
 
 import os
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Literal
 
-import jax
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PyTree
 
-from jaxga import _checks
-from jaxga._evaluate.host import Map
-from jaxga._evaluate.workers.pool import read_workers
+from jaxga._evaluate.workers.pool import Workers
 from jaxga._objective import Args, Objective
-from jaxga._problem import precision
 from jaxga._problem.bounds import Bounds
-from jaxga._problem.constraints import ConstraintLike, read_constraints
-from jaxga._problem.deadline import Deadline
-from jaxga._problem.problem import Problem
+from jaxga._problem.constraints import Constraints
 from jaxga._problem.seeds import Seed
-from jaxga._problem.variables import read_variables
-from jaxga._search import limits
-from jaxga._search.checkpoint.saving import read_path, stored_search
-from jaxga._search.loop import check_callback
-from jaxga._search.methods import Boundary, Method
-from jaxga._search.plan import Plan
+from jaxga._problem.variables import Boundary
+from jaxga._search import polish as polishing
+from jaxga._search.arguments import read_plan
+from jaxga._search.attempt import Attempt
+from jaxga._search.measuring import search_under_noise
+from jaxga._search.methods import Method
+from jaxga._search.report import report
 from jaxga._search.result import MinimizeResult
 from jaxga._search.routing import solve
+from jaxga._search.verifying import seeks_noise, verified
 from jaxga.algorithms.base import Algorithm
 from jaxga.spaces import Space
 
@@ -47,17 +43,23 @@ def minimize(
     step: PyTree[ArrayLike] | None = None,
     periodic: PyTree[ArrayLike] | None = None,
     log: PyTree[ArrayLike] | None = None,
-    constraints: ConstraintLike | Sequence[ConstraintLike] | None = None,
+    constraints: Constraints = None,
     trials: int = 1,
     jit: bool | None = None,
     vectorized: bool = False,
     has_aux: bool = False,
-    workers: int | Map | None = None,
+    workers: Workers = None,
     polish: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
-    callback: Callable[[MinimizeResult], object] | None = None,
+    callback: Callable[..., object] | None = None,
     progress: bool = True,
     dtype: DTypeLike | None = None,
+    noisy: bool = False,
+    batch_size: int | None = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    on_error: Literal["raise", "skip"] = "raise",
+    keep_evaluations: bool = False,
 ) -> MinimizeResult:
     """Searches a box for the global minimum of any Python or JAX function.
 
@@ -106,66 +108,16 @@ def minimize(
     >>> result.x.round(6), result.success
     (array([1., 1.]), True)
     """
-    deadline = Deadline(max_time)
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    arrays = [arg for arg in args if isinstance(arg, jax.Array)]
-    if _checks.is_traced(bounds, arrays, seed, x0, target, max_evals):
-        raise TypeError("minimize cannot be traced: inside jit or vmap, use jaxga.run")
-    _checks.function("f", f)
-    if callback is not None:
-        check_callback(callback)
-    path = None if checkpoint is None else read_path(checkpoint)
-    stored, dtype = stored_search(path), precision.read_dtype(dtype)
-    variables = read_variables(
-        bounds,
-        x0,
-        step=step,
-        integrality=integrality,
-        periodic=periodic,
-        log=log,
-        leaf_dtypes=dtype is None and (stored is None or stored.leaf_dtypes),
-    )
-    problem = Problem(
-        f=f,
-        args=args,
-        variables=variables,
-        sign=-1.0 if _checks.flag("maximize", maximize) else 1.0,
-        constraints=read_constraints(constraints, variables.layout),
-        vectorized=_checks.flag("vectorized", vectorized),
-        has_aux=_checks.flag("has_aux", has_aux),
-    )
-    if polish and problem.noisy:
-        raise ValueError("polish cannot descend a Noisy objective: leave polish out")
-    if has_aux and problem.separable:
-        raise ValueError("Separable's terms have no auxiliary output: drop has_aux")
-    pool = read_workers(workers)
-    plan = Plan(
-        problem=problem,
-        method=method,
-        boundary=boundary,
-        seed=seed,
-        trials=_checks.count("trials", trials),
-        budget=limits.read_budget(max_evals, variables.layout.size),
-        target=None if target is None else problem.sign * _checks.number("target", target),
-        settle=max_evals is None and target is None,
-        deadline=deadline,
-        jit=_checked_jit(jit, pool, problem),
-        workers=pool,
-        polish=_checks.flag("polish", polish),
-        path=path,
-        callback=callback,
-        progress=_checks.flag("progress", progress),
-        dtype=stored.dtype if dtype is None and stored is not None else dtype,
-    )
-    return solve(plan, stored)
+    plan = read_plan(**locals())
+    return solve(plan, search_under_noise if plan.problem.noisy else _search)
 
 
-def _checked_jit(jit: Any, pool: Any, problem: Problem) -> bool | None:
-    """Refuses settings that contradict each other. Workers imply the host."""
-    jit = None if jit is None else _checks.flag("jit", jit)
-    if pool is None:
-        return jit
-    if jit or problem.vectorized:
-        other = "jit=True" if jit else "vectorized=True"
-        raise ValueError(f"workers call f a point at a time, and {other} does not: drop one")
-    return False
+def _search(attempt: Attempt) -> MinimizeResult:
+    plan, reserve = attempt.plan, int(seeks_noise(attempt))
+    if plan.polish:
+        reserve = polishing.reserve(attempt.budget, attempt.algo.space.dim, bool(attempt.route))
+    attempt.open(reserve, plan.target)
+    summary = attempt.run()
+    if plan.polish:
+        attempt.polish(summary)
+    return report(attempt, summary, *verified(attempt, summary))

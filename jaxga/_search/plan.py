@@ -4,17 +4,23 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxga._evaluate.workers.pool import Workers
 from jaxga._problem import precision, seeds
 from jaxga._problem.deadline import Deadline
 from jaxga._problem.problem import Problem
 from jaxga._runtime import devices
 from jaxga._search import methods
+from jaxga._search.callbacks import Callback
 from jaxga.algorithms.base import Algorithm
+from jaxga.spaces import Space
+
+if TYPE_CHECKING:
+    from jaxga._search.checkpoint.saving import Stored
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,19 +28,25 @@ class Plan:
     """Checked arguments. See `minimize` for those with the same names."""
 
     problem: Problem
-    method: Any
+    method: str | Callable[[Space], Algorithm]
+    batch_size: int | None  # As the user, the workers or a checkpoint set it.
     boundary: str
-    seed: Any
+    seed: seeds.Seed | None
     trials: int
     budget: int
     target: float | None  # In the sign of the search.
     settle: bool  # Whether "auto" may stop once its runs agree.
     deadline: Deadline
     jit: bool | None
-    workers: Any
+    workers: Workers
+    timeout: float | None
+    skips_errors: bool
+    asynchronous: bool
+    keep_evaluations: bool
     polish: bool
     path: Path | None
-    callback: Callable[..., Any] | None
+    stored: "Stored | None"  # The search in the file at that path.
+    callback: Callback | None
     progress: bool
     dtype: np.dtype | None  # The precision that the user or a checkpoint demands.
 
@@ -42,6 +54,13 @@ class Plan:
     def words(self) -> np.ndarray:
         """Each trial's key. It is drawn once, so that every route runs the same search."""
         return seeds.key_words(self.seed, self.trials)
+
+    @property
+    def choice(self) -> dict[str, int | None] | None:
+        """What "auto" goes by. A resumed search keeps its algorithm, whatever its budget now."""
+        if self.stored is not None and self.stored.has_called_f:
+            return self.stored.choice
+        return {"budget": self.budget, "batch_size": self.batch_size}
 
     @property
     def host_dtype(self) -> np.dtype:
@@ -55,10 +74,10 @@ class Plan:
         chosen = own[: self.trials] if self.trials < len(every) else every
         return Mesh(np.array(chosen), ("devices",))
 
-    def algorithm(self, dtype: np.dtype) -> Algorithm:
+    def algorithm(self, dtype: np.dtype, compiled: bool) -> Algorithm:
         with precision.scope(dtype):
-            space = methods.build_space(self.boundary, self.problem.variables, dtype)
-            algo = methods.build_algorithm(self.method, space)
+            space = self.problem.variables.space(self.boundary, dtype)
+            algo = methods.build_algorithm(self, space, compiled)
         if getattr(algo, "mesh", None) is not None:
             raise ValueError("minimize chooses the devices: build the method without a mesh")
         return algo

@@ -45,18 +45,18 @@ def _begin(job: Job, words: Array) -> Trial:
 
 
 def chunks_of_one(
-    job: Job, trials: Trial, effort: Effort, platform: str, until: int | None
+    job: Job, trials: Trial, effort: Effort, platform: str, until: int | None, seconds: float
 ) -> Iterator[tuple[Trial, int]]:
     """Is `_trials.chunks` for a stack of one trial, which needs no lanes and no mesh."""
     # Until a chunk is timed, only an objective that is known to be cheap gets many steps.
-    steps = _FIRST_STEPS if effort == Effort.LIGHT else 1
+    steps = _FIRST_STEPS if effort == Effort.LIGHT and not job.calls_host else 1
     program = compiling.jit(advance_one, effort, platform)
 
     def advance(*work: Any) -> tuple[Trial, Array]:
         with only_forms("cpu" if platform == "cpu" else "accelerator"):
             return program(job, *work)
 
-    return paced(advance, trials, steps, until)
+    return paced(advance, trials, steps, until, seconds)
 
 
 def advance_one(job: Job, trials: Trial, steps: Array, until: Array) -> tuple[Trial, Array]:

@@ -1,26 +1,30 @@
-"""Turns the trials' raw results into the user's terms."""
+"""Turns the trials of a search into the user's result."""
+
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxga._engine.history import History
-from jaxga._engine.result import Status
-from jaxga._problem.constraints import EQUALITY_TOLERANCE, is_capped, is_infeasible
+from jaxga._engine.ranking import is_infeasible, violation_in
+from jaxga._engine.result import NOTHING_FEASIBLE, NOTHING_FINITE, UNBOUNDED, Status
+from jaxga._evaluate.calls import holds_jax
+from jaxga._evaluate.host import Evaluation
+from jaxga._layout import in_key_order, unsorted_key_order
 from jaxga._problem.problem import Problem
-from jaxga._search.driver import Driver, Find, Standings
+from jaxga._search.attempt import Attempt
 from jaxga._search.limits import has_one_point
 from jaxga._search.loop import Halt
 from jaxga._search.result import MinimizeResult
+from jaxga._search.stepper import Summary
+from jaxga._search.verifying import leading_trial
 
-_NOTHING_FINITE = "No finite value was seen: check f inside the bounds."
-_NOTHING_FEASIBLE = (
-    "No feasible point with a finite value was found, and x is the least infeasible: check the "
-    "constraints, or raise max_evals."
-)
 _MISSED_TARGET = "The budget was spent before the target was reached: raise max_evals."
 _OUT_OF_TIME = "The time was spent before the target was reached: raise max_time."
+_LOST_TARGET = "The search reached the target, but a fresh call of f at x does not."
 _EVERY_POINT = "Every point of the grid was tried."
 _ONE_POINT = "The bounds allow only this point."
+_NEVER_VARIED = "f never varied: it had one value wherever it was finite. Check f, and the bounds."
 _ENDINGS = {
     Status.TARGET: "The target was reached.",
     Status.BUDGET: "The budget was used; raise max_evals to search further.",
@@ -28,105 +32,103 @@ _ENDINGS = {
 }
 
 
-def add_finds(raw: Standings, finds: list[Find], target: float) -> None:
-    """Counts calls that were made outside the steps, and keeps any better point among them."""
-    for trial, x, fitness, calls in finds:
-        raw.nfev[trial] += calls
-        if fitness < raw.fitness[trial]:
-            raw.x[trial], raw.fitness[trial] = x, fitness
-        if raw.fitness[trial] <= target:
-            raw.status[trial] = Status.TARGET
-
-
 def report(
-    raw: Standings,
-    driver: Driver,
-    problem: Problem,
-    halt: Halt | None,
-    own_values: dict[int, float],
-    compiled: bool,
+    attempt: Attempt, summary: Summary, own: dict[int, Evaluation], fault: str = ""
 ) -> MinimizeResult:
     """Returns the best trial's result, with every trial's beside it.
 
-    `own_values` holds, by trial, values of the user's own call that replace the compiled ones.
+    Args:
+        attempt, summary: The search, and how its trials ended.
+        own: The user's own calls at their points, by trial. These overrule the search's values.
+        fault: Why no trial is a success, if there is such a reason.
     """
-    points, x_of = raw.x, problem.variables.x_of
-    fun, nfev = _values(raw, problem, own_values), raw.nfev.astype(np.int64)
-    best = best_trial(raw, problem, own_values)
-    course = _history(raw, problem, fun)
-
-    infeasible, extras = np.zeros(len(fun), bool), {}
-    if problem.constraints:
-        infeasible = is_infeasible(raw.fitness)
-        for trial in np.flatnonzero(is_capped(raw.fitness)):
-            if compiled or nfev[trial] < driver.job.max_evals:
-                fun[trial], calls = driver.value(points[trial])
-                nfev[trial] += calls
-        largest = driver.largest_violations(points).astype(np.float64)
-        # Compiled code may round a second evaluation differently, so the search's verdict stands.
-        equalities = any((each.lower == each.upper).any() for each in problem.constraints)
-        most = np.where(raw.fitness < np.inf, EQUALITY_TOLERANCE * equalities, np.inf)
-        extras["maxcv"] = np.where(infeasible, largest, np.minimum(largest, most))
+    problem, fitness = attempt.plan.problem, summary.fitness
+    fun, nfev = problem.values(fitness), summary.nfev.astype(np.int64)
+    feasible = ~(is_infeasible(fitness) & bool(problem.limits))
+    maxcv = violation_in(fitness).astype(np.float64)
+    for trial, (_, answer, values) in own.items():
+        feasible[trial], maxcv[trial] = (
+            problem.is_feasible(values),
+            problem.largest_violation(values),
+        )
+        if answer is not None and not (feasible[trial] and np.isnan(answer.value)):
+            fun[trial] = answer.value
+        elif feasible[trial]:
+            fun[trial] = problem.leading_sign * np.inf
+    best = _best_trial(problem.leading_sign * fun, feasible, fitness, own)
 
     verdicts = [
-        _verdict(Status(status), fitness, bad, driver, halt)
-        for status, fitness, bad in zip(raw.status, raw.fitness, infeasible, strict=True)
+        _verdict(attempt, summary, trial, problem.leading_sign * fun[trial], feasible[trial])
+        for trial in range(len(fun))
     ]
-    success, status, message = (list(column) for column in zip(*verdicts, strict=True))
     trials = MinimizeResult(
-        message=message,
-        success=np.array(success),
-        status=np.array(status),
+        message=[f"{message} {fault}".strip() for _, _, message in verdicts],
+        success=np.array([success and not fault for success, _, _ in verdicts]),
+        status=np.array([status for _, status, _ in verdicts]),
         fun=fun,
-        x=x_of(points),
-        **extras,
+        x=problem.variables.x_of(summary.x),
+        **({"maxcv": maxcv} if problem.limits else {}),
         nfev=nfev,
-        nit=raw.nit.astype(np.int64),
-        history=course,
+        nit=summary.nit.astype(np.int64),
+        history=_history(summary, problem, np.where(feasible, fun, problem.leading_sign * np.inf)),
     )
     with np.errstate(invalid="ignore", over="ignore"):
         spread = float(fun.std())
-    return MinimizeResult(
-        message=message[best],
-        success=success[best],
-        status=status[best],
+    result = MinimizeResult(
+        message=trials.message[best],
+        success=bool(trials.success[best]),
+        status=verdicts[best][1],
         fun=float(fun[best]),
-        x=x_of(points[best]),
-        **{name: float(values[best]) for name, values in extras.items()},
+        x=problem.variables.x_of(summary.x[best]),
+        **({"maxcv": float(maxcv[best])} if problem.limits else {}),
         nfev=int(nfev.sum()),
-        nit=int(raw.nit[best]),
-        compiled=compiled,
-        history=jax.tree.map(lambda leaf: leaf[best], course),
+        nit=int(summary.nit[best]),
+        compiled=attempt.route is not None,
+        history=jax.tree.map(lambda leaf: leaf[best], trials.history),
         trials=trials,
         spread=spread,
     )
+    if problem.form.has_aux:
+        result.aux = _in_numpy(getattr(own[best].answer, "aux", None) if best in own else None)
+    return result
 
 
-def best_trial(raw: Standings, problem: Problem, own_values: dict[int, float]) -> int:
-    """The trial with the best value, or if none is feasible, with the least violation."""
-    return int(np.lexsort((raw.fitness, problem.sign * _values(raw, problem, own_values)))[0])
-
-
-def _values(raw: Standings, problem: Problem, own_values: dict[int, float]) -> np.ndarray:
-    values = problem.values(raw.fitness)
-    values[list(own_values)] = list(own_values.values())
-    return values
+def _best_trial(
+    values: np.ndarray, feasible: np.ndarray, fitness: np.ndarray, own: dict[int, Evaluation]
+) -> int:
+    """The best of the trials that the user's functions have seen, or the least infeasible."""
+    order = np.where(feasible, np.fmin(values, np.inf), np.inf)
+    if own:
+        order[[trial not in own for trial in range(len(order))]] = np.inf
+    return leading_trial(order if order.min() < np.inf else fitness, own)
 
 
 def _verdict(
-    status: Status, fitness: float, infeasible: bool, driver: Driver, halt: Halt | None
+    attempt: Attempt, summary: Summary, trial: int, value: float, feasible: bool
 ) -> tuple[bool, Status, str]:
-    has_target = driver.job.target > -np.inf
-    fault = _NOTHING_FEASIBLE if infeasible else _NOTHING_FINITE if fitness == np.inf else ""
-    exhausted = driver.memo is not None and driver.memo.exhausted
-    if status == Status.RUNNING and not exhausted:
+    status, halt, target = Status(summary.status[trial]), attempt.halt, attempt.plan.target
+    fault = "" if np.isfinite(value) else UNBOUNDED if value < 0 else NOTHING_FINITE
+    fault = fault if feasible else NOTHING_FEASIBLE
+    memo = attempt.evaluator.memo if attempt.route is None else None
+    with np.errstate(over="ignore"):  # The search compared in its own precision.
+        reached = target is not None and attempt.dtype.type(value) <= attempt.dtype.type(target)
+    if reached and not fault and halt in (None, Halt.TIME):
+        return True, Status.TARGET, _ENDINGS[Status.TARGET]
+    if not fault and (name := attempt.plan.problem.variables.unbounded_at(summary.x[trial])):
+        fault = f"{name} went as far as an infinite side is searched, so f may have no optimum."
+    if status == Status.TARGET:
+        return (
+            reached and not fault,
+            status,
+            fault or (_ENDINGS[status] if reached else _LOST_TARGET),
+        )
+    if status == Status.RUNNING and not (memo is not None and memo.exhausted):
         if halt is not None and halt != Halt.TIME:
             return False, Status.STOPPED, f"{halt.value} {fault}".strip()
-        status, ending = Status.BUDGET, Halt.TIME.value
-        missed = _OUT_OF_TIME
-    elif status != Status.TARGET and has_one_point(driver.job.algo):
+        status, ending, missed = Status.BUDGET, Halt.TIME.value, _OUT_OF_TIME
+    elif has_one_point(attempt.algo):
         status, ending, missed = Status.BUDGET, _ONE_POINT, _ONE_POINT
-    elif status != Status.TARGET and exhausted:
+    elif memo is not None and memo.exhausted:
         status, ending, missed = (
             Status.STOPPED,
             _EVERY_POINT,
@@ -134,23 +136,34 @@ def _verdict(
         )
     else:
         ending, missed = _ENDINGS[status], _MISSED_TARGET
-    if fault:
-        return False, status, fault
-    if fitness == -np.inf and not has_target:
-        return False, status, "f is infinite at x, in the direction sought: check f there."
-    success = status == Status.TARGET or not has_target
-    return success, status, ending if success else missed
+    message = fault or (ending if target is None else missed)
+    if not fault and summary.worst[trial] == summary.fitness[trial] and ending != _ONE_POINT:
+        message += f" {_NEVER_VARIED}"
+    return not fault and target is None, status, message
 
 
-def _history(raw: Standings, problem: Problem, fun: np.ndarray) -> History:
+def _history(summary: Summary, problem: Problem, fun: np.ndarray) -> History:
     """Ends each trial's history at its result, and drops the slots that only repeat that."""
-    blank = (raw.history.nfev == 0) & (raw.history.fun == 0)
+    history, sign = summary.history, problem.leading_sign
+    blank = (history.nfev == 0) & (history.fun == 0)
     nfev, fitness = (
         np.column_stack([np.where(blank, last[:, None], slots), last])
-        for slots, last in ((raw.history.nfev, raw.nfev), (raw.history.fun, raw.fitness))
+        for slots, last in ((history.nfev, summary.nfev), (history.fun, summary.fitness))
     )
     values = np.where(fitness == fitness[:, -1:], fun[:, None], problem.values(fitness))
-    values = problem.sign * np.maximum(problem.sign * values, problem.sign * fun[:, None])
+    values = sign * np.maximum(sign * values, sign * fun[:, None])
     changed = ((np.diff(nfev) != 0) | (fitness[:, 1:] != fitness[:, :-1])).any(axis=0)
     kept = np.append(True, changed)
     return History(nfev=nfev[:, kept].astype(np.int64), fun=values[:, kept], recorded=None)
+
+
+def _in_numpy(aux: Any) -> Any:
+    """A result holds no JAX arrays."""
+
+    def plain(leaf: Any) -> Any:
+        is_array = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
+        return np.asarray(leaf) if is_array else leaf
+
+    return (
+        in_key_order(jax.tree.map(plain, aux), unsorted_key_order(aux)) if holds_jax(aux) else aux
+    )

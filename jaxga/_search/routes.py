@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxga import _checks
-from jaxga._evaluate.agreement import Sighting, difference
+from jaxga._evaluate.agreement import difference
 from jaxga._evaluate.host import Evaluator
 from jaxga._evaluate.traced import TracedProblem
 from jaxga._problem import precision
@@ -28,7 +28,7 @@ class Route(NamedTuple):
     dtype: np.dtype  # Of the search.
     # The trace to compare with the user's f. For a noisy f, it is the one that draws alike.
     reference: TracedProblem
-    sample: list[Sighting]
+    checked: bool  # False if the budget leaves no calls for that.
     seen_calls: int  # Those so far that a callback in f has seen, and that therefore count.
 
 
@@ -45,28 +45,28 @@ def routes(plan: Plan, evaluator: Evaluator, calls: int = 0) -> Iterator[Route]:
     points = problem.variables.scattered(_SAMPLE_POINTS)
     checks = CALLS_TO_CHECK_A_POINT * len(points)
     # One call to set f up, and one more for a `Separable` batch on `Extended`.
-    least = plan.algorithm(plan.host_dtype).batch_size + 2
+    least = plan.algorithm(plan.host_dtype, compiled=True).batch_size + 2
     has_room = plan.budget >= least + calls + checks + CALLS_TO_CHECK_A_POINT
     if not calls and has_room:  # Whatever f sets up on first use must be real.
-        Sighting.at(evaluator, points[0])
+        evaluator.at(points[0])
         calls = 1
     own = _own_trace(plan, evaluator)
-    own.check_batches(points.shape[1])
-    seen_calls = calls + checks if own.calls_host else 0
-    if own.calls_host and not has_room:
+    own.check_batches(problem)
+    seen_calls = calls + checks if own.f.calls_host else 0
+    if own.f.calls_host and not has_room:
         if not plan.jit:
             raise UnfaithfulError("max_evals leaves no calls to check compiled code")
         points, seen_calls = points[:0], 0
-    sample = [Sighting.at(evaluator, point) for point in points]
+    sample = [evaluator.at(point) for point in points]
 
     reason, any_passed = None, False
     for traced, dtype in _candidates(plan, own):
-        reference = own if problem.noisy else traced
-        reasons = (difference(reference, seen, sample) for seen in sample)
+        reference = own if problem.form.noisy else traced
+        reasons = (difference(problem, reference, seen) for seen in sample)
         if (reason := next(filter(None, reasons), None)) is None:
             any_passed = True
-            yield Route(traced, dtype, reference, sample, seen_calls)
-        if own.calls_host:  # Another try would call f more often than we count.
+            yield Route(traced, dtype, reference, bool(sample), seen_calls)
+        if own.f.calls_host:  # Another try would call f more often than we count.
             break
     if not any_passed:
         raise UnfaithfulError(reason)
@@ -81,7 +81,7 @@ def _own_trace(plan: Plan, evaluator: Evaluator) -> TracedProblem:
         evaluator.constraint_values(problem.variables.scattered(1))
         if before.changed() or before.drew_random_numbers():
             raise UnfaithfulError("a constraint changes Python's state, or draws random numbers")
-    before = Snapshot(problem.function, problem.args, constraints)
+    before = Snapshot(problem.form.function, problem.args, constraints)
     try:
         with watching() as events:
             traced = _trace(plan, dtype)

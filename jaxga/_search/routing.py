@@ -7,23 +7,26 @@ the host, watching f's first calls ── f is JAX code ──> compiled in floa
 
 import itertools
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
-import numpy as np
 
 from jaxga import _checks
-from jaxga._evaluate.first_calls import Audition
+from jaxga._evaluate.first_calls import watch_first_calls
 from jaxga._evaluate.host import Evaluator
+from jaxga._evaluate.workers.pool import open_pool
 from jaxga._runtime.hosts import Hosts
 from jaxga._runtime.indices import is_missing_variable
-from jaxga._search.checkpoint.saving import Stored
-from jaxga._search.hosted.driver import host_device
+from jaxga._search.attempt import Attempt
+from jaxga._search.hosted.stepper import host_device
 from jaxga._search.limits import TooLargeError
 from jaxga._search.plan import Plan
-from jaxga._search.result import MinimizeResult
 from jaxga._search.routes import Route, UnfaithfulError, routes
-from jaxga._search.solving import search_compiled, search_on_host
+
+Outcome = TypeVar("Outcome")
+# Opens and runs an attempt, and returns the user's result. It may raise `UnfaithfulError`.
+Conduct = Callable[[Attempt], Outcome]
 
 _LOG = logging.getLogger("jaxga")
 
@@ -35,35 +38,44 @@ class _Compile(BaseException):
         self.routes = routes
 
 
-def solve(plan: Plan, stored: Stored | None) -> MinimizeResult:
+def solve(plan: Plan, conduct: Conduct[Outcome]) -> Outcome:
     """Runs the search by the fastest route that gives the user's own function."""
     if plan.jit is False:
-        return search_on_host(plan)
+        return _on_host(plan, conduct)
     if plan.jit:
-        return _compiled_or_error(plan)
-    was_compiled = stored is not None and stored.compiled
+        return _compiled_or_error(plan, conduct)
+    was_compiled = plan.stored is not None and plan.stored.compiled
     try:
         if was_compiled:
-            _audition_apart(plan)
-            return search_on_host(plan)
-        stay = stored is not None and stored.has_called_f  # A search keeps its route.
+            _judge_at_fixed_points(plan)
+            return _on_host(plan, conduct)
         try:
-            return search_on_host(plan, lambda evaluator: _audition(plan, evaluator, stay))
+            return _on_host(plan, conduct, judge=True)
         except TooLargeError:
             if plan.mesh.devices.tolist() != [host_device()]:  # They may hold what the host cannot.
-                _audition_apart(plan)
+                _judge_at_fixed_points(plan)
             raise
     except _Compile as switch:
         found = switch.routes
     try:
-        return _first_right_result(plan, found, resume=was_compiled)
+        return _first_right_result(plan, conduct, found, resume=was_compiled)
     except UnfaithfulError as error:
         message = f"{error}. The search starts again on the host, as with jit=False"
     _checks.warn(message)
-    return search_on_host(plan, resume=False)
+    return _on_host(plan, conduct, resume=False)
 
 
-def _audition(plan: Plan, evaluator: Evaluator, stay: bool = False) -> None:
+def _on_host(
+    plan: Plan, conduct: Conduct[Outcome], judge: bool = False, resume: bool = True
+) -> Outcome:
+    with open_pool(plan.workers, plan.timeout) as pool:
+        evaluator = Evaluator(plan.problem, pool, plan.deadline)
+        if judge:  # A search that has begun keeps its route.
+            _judge(plan, evaluator, stay=plan.stored is not None and plan.stored.has_called_f)
+        return conduct(Attempt(plan, evaluator, None, resume))
+
+
+def _judge(plan: Plan, evaluator: Evaluator, stay: bool = False) -> None:
     """Makes the evaluator's first calls raise `_Compile`, if f turns out to compile faithfully."""
 
     def verdict(pure: bool, calls: int) -> None:
@@ -82,22 +94,24 @@ def _audition(plan: Plan, evaluator: Evaluator, stay: bool = False) -> None:
         if first is not None and not any_host_stays:
             raise _Compile(itertools.chain([first], found))
 
-    Audition(evaluator, verdict)
+    watch_first_calls(evaluator, verdict)
 
 
-def _audition_apart(plan: Plan) -> None:
-    """Holds the audition at fixed points, where no search on the host can supply the calls."""
+def _judge_at_fixed_points(plan: Plan) -> None:
+    """Judges f where no search on the host can supply the calls."""
     evaluator = Evaluator(plan.problem)
     plain_call = evaluator.call
-    _audition(plan, evaluator)
+    _judge(plan, evaluator)
     for point in plan.problem.variables.scattered(2):
         if evaluator.call is not plain_call:
-            evaluator.alone(point, np.zeros(2, np.uint32))
+            evaluator.at(point)
 
 
-def _compiled_or_error(plan: Plan) -> MinimizeResult:
+def _compiled_or_error(plan: Plan, conduct: Conduct[Outcome]) -> Outcome:
     try:
-        return _first_right_result(plan, routes(plan, Evaluator(plan.problem)), resume=True)
+        return _first_right_result(
+            plan, conduct, routes(plan, Evaluator(plan.problem)), resume=True
+        )
     except UnfaithfulError as error:
         raise ValueError(
             f"jit=True, but {error}. Compiled code must not catch JAX's errors, change x in place "
@@ -112,11 +126,14 @@ def _compiled_or_error(plan: Plan) -> MinimizeResult:
         raise
 
 
-def _first_right_result(plan: Plan, found: Iterator[Route], resume: bool) -> MinimizeResult:
+def _first_right_result(
+    plan: Plan, conduct: Conduct[Outcome], found: Iterator[Route], resume: bool
+) -> Outcome:
     """Tries each route until a result passes its check, or else raises `UnfaithfulError`."""
     reason = None
     for route in found:
-        result, reason = search_compiled(plan, route, resume and reason is None)
-        if reason is None:
-            return result
+        try:
+            return conduct(Attempt(plan, Evaluator(plan.problem), route, resume and reason is None))
+        except UnfaithfulError as error:
+            reason = str(error)
     raise UnfaithfulError(reason)

@@ -1,7 +1,6 @@
-"""The protocol that every algorithm follows, and the bookkeeping that they share."""
+"""The protocol that every algorithm follows, and the state that they all carry."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, overload
 
 import jax
@@ -11,25 +10,34 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxga import _checks
+from jaxga._engine import step as steps
+from jaxga._engine.ranking import DEFAULT_RANKING, Ranked, Ranking, violation_in, violations
+from jaxga._engine.records import Offer, Score
+from jaxga._engine.step import StepKeys
+from jaxga._engine.step import saturating_add as saturating_add
 from jaxga._kernels import random
 from jaxga._layout import in_key_order
-from jaxga._objective import Args, Objective, Scores
+from jaxga._objective import Args, Objective, score_shapes
+from jaxga._problem.constraints import Constraints, read_constraints
+from jaxga._problem.objective import trace_objective
+from jaxga._problem.values import told_score
 from jaxga._pytree import Frozen, brief
 from jaxga._runtime import compiling, meshes
-from jaxga._runtime.objective import trace_objective
 from jaxga.algorithms import subclassing
-from jaxga.algorithms.starting import checked_x0, with_starting_points
+from jaxga.algorithms.starting import checked_x0
 from jaxga.spaces import Extended, Space
 
 
-class State(Frozen, optional=("mean", "best_aux")):
+class State(Frozen, optional=("mean", "best_aux", "best_score", "worst_fitness")):
     """Everything that an algorithm carries from one step to the next.
 
     Attributes:
         best_x, best_fitness: The best point evaluated so far, in the user's box, and f there.
-            The fitness is +inf until f returns something lower.
+            The fitness is +inf until f returns something lower. While no point has been feasible,
+            it is a huge number that falls with the violation.
+        maxcv: With constraints, the largest violation at `best_x`.
         best_aux: f's auxiliary output at `best_x`, in a run with `has_aux=True`.
-        mean: The centre of the search as a point in the box, for `ES` and `OpenES`; else None.
+        mean: The centre of the search as a point in the box, where it has one; else None.
             If f is noisy, use this point, since `best_x` was partly lucky.
         nfev: Calls of f. Counters stop at the largest integer, and never wrap.
         candidates: Candidates scored. On `Extended` one candidate may take several calls.
@@ -40,6 +48,8 @@ class State(Frozen, optional=("mean", "best_aux")):
     best_x: PyTree[Array]
     best_fitness: Array
     best_aux: PyTree[Array]
+    best_score: Score | None  # At `best_x`, in a run with constraints.
+    worst_fitness: Array | None  # Short of +inf. By it `minimize` tells that f never varied.
     mean: PyTree[Array]
     nfev: Array
     candidates: Array
@@ -47,6 +57,13 @@ class State(Frozen, optional=("mean", "best_aux")):
     search: Any
     asked: Array  # The genes that await `tell`, unless `answered` has marked them.
     x0: Array | None
+
+    @property
+    def maxcv(self) -> Array:
+        """The largest violation of a constraint at `best_x`: 0 if it is feasible."""
+        if self.best_score is None or self.best_score.margins is None:
+            return violation_in(self.best_fitness)
+        return violations(self.best_score.margins).max(axis=-1, initial=0)
 
     @property
     def population(self) -> Array:
@@ -70,7 +87,10 @@ class State(Frozen, optional=("mean", "best_aux")):
 
 
 class Info(NamedTuple):
-    """The batch that one step scored: its points, and their fitness with NaN as +inf."""
+    """The batch that one step scored: its points, and their fitness.
+
+    That is +inf for NaN, and above every value of f for a point that is not feasible.
+    """
 
     x: PyTree[Array]
     fitness: Float[Array, "batch"]
@@ -84,31 +104,14 @@ class InfoWithAux(NamedTuple):
     aux: PyTree[Array]
 
 
-class StepKeys(NamedTuple):
-    """A key for each part of a step, so that `ask` and `tell` may safely share theirs."""
-
-    propose: Array
-    score: Array
-    update: Array
-
-    @classmethod
-    def of(cls, key: Array, step: Array | int) -> "StepKeys":
-        return cls(*random.split(key, 3, step))
-
-
-def saturating_add(counter: Array, amount: Array | int) -> Array:
-    """Adds to a counter that stops at its largest value."""
-    room = np.iinfo(counter.dtype).max - counter
-    return counter + jnp.minimum(jnp.asarray(amount, counter.dtype), room)
-
-
 class Algorithm(Frozen):
     """A search strategy on a space: `init`, then `ask` and `tell`, or `step`.
 
     All four are pure, and work under `jit`, `vmap` and `scan`. Each step mixes its number into the
     key, so `step(key, …)` equals `ask(key, …)` followed by `tell(key, …)`.
 
-    A subclass supplies `batch_size`, `start`, `propose` and `update`, which work on genes.
+    A subclass supplies `batch_size`, `start`, `propose` and `update`, which work on genes. It
+    needs nothing more for constraints, since an infeasible point gets a worse fitness.
 
     >>> import jax, jaxga
     >>> algo = jaxga.MGG(jaxga.spaces.Torus([-5, -5], [5, 5]))
@@ -122,6 +125,8 @@ class Algorithm(Frozen):
 
     # Whether trials take different branches, so that a CPU does best to step them one at a time.
     trials_diverge: ClassVar[bool] = False
+    # Whether `propose` may be called again and again, and `_learn` be given any points at all.
+    _takes_any_points: ClassVar[bool] = False
 
     space: Space
 
@@ -173,21 +178,30 @@ class Algorithm(Frozen):
                 "carry: use algo.step(key, state, f), jaxga.run or jaxga.minimize"
             )
         check_not_edited(state)
-        points, state = _ask(self, key, state)
-        return as_written(self.space, points), state
-
-    def tell(self, key: Array, state: State, fitness: Float[ArrayLike, "batch"]) -> State:
-        """Takes f at the points of the last `ask`, in their order. Lower is better."""
-        on_device = isinstance(fitness, jax.Array) or _checks.is_traced(fitness)
-        values = jnp.asarray(fitness) if on_device else np.asarray(fitness)
-        if values.dtype.kind in "cOUS":
-            raise TypeError(f"fitness must hold real numbers, got dtype {values.dtype}")
-        if values.size != self.batch_size or values.size not in (1, *values.shape):
-            raise ValueError(
-                f"fitness must have shape {(self.batch_size,)}, one value for each point asked, "
-                f"but has shape {values.shape}"
+        points, after, was_asked = _ask(fitted_to(self, state), key, state)
+        if not _checks.is_traced(was_asked) and was_asked:
+            _checks.warn(
+                "this state still awaits the values of its last ask, and tell will credit whatever "
+                "it gets to this new batch. To ask again before you tell, use jaxga.Search"
             )
-        after, was_asked = _tell(self, key, state, values.reshape(-1).astype(self.space.dtype))
+        return as_written(self.space, points), after
+
+    def tell(
+        self,
+        key: Array,
+        state: State,
+        fitness: Float[ArrayLike, "batch"],
+        *,
+        constraints: PyTree[ArrayLike] | None = None,
+    ) -> State:
+        """Takes f at the points of the last `ask`, in their order. Lower is better.
+
+        `constraints` has a row for each point, of values that must be ≤ 0.
+        """
+        score = told_score(fitness, constraints, self.batch_size, self._objectives)
+        score = jax.tree.map(lambda leaf: leaf.astype(self.space.dtype), score)
+        check_margins(state, jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:]), score))
+        after, was_asked = _tell(fitted_to(self, state), key, state, score)
         if not _checks.is_traced(was_asked) and not was_asked:
             raise ValueError(
                 "this state awaits no values: pass tell the state that ask returned, and call "
@@ -203,6 +217,7 @@ class Algorithm(Frozen):
         f: Objective,
         *,
         args: Args = (),
+        constraints: Constraints = None,
         vectorized: bool = False,
         has_aux: Literal[False] = False,
     ) -> tuple[State, Info]: ...
@@ -215,6 +230,7 @@ class Algorithm(Frozen):
         f: Objective,
         *,
         args: Args = (),
+        constraints: Constraints = None,
         vectorized: bool = False,
         has_aux: Literal[True],
     ) -> tuple[State, InfoWithAux]: ...
@@ -226,6 +242,7 @@ class Algorithm(Frozen):
         f: Objective,
         *,
         args: Args = (),
+        constraints: Constraints = None,
         vectorized: bool = False,
         has_aux: bool = False,
     ) -> tuple[State, Info | InfoWithAux]:
@@ -235,21 +252,42 @@ class Algorithm(Frozen):
         `fitness`, with its `aux` if `has_aux` is set.
         """
         check_not_edited(state)
-        f = traced_for(self, f, args, vectorized, has_aux)
+        f = traced_for(self, f, args, vectorized, has_aux, constraints)
+        check_margins(state, score_shapes(f, self.space.dtype))
         inputs = meshes.fitted_to(getattr(self, "mesh", None), (key, state, f))
         with meshes.inside_mesh_of(inputs):
-            state, info = _step(self, *inputs)
+            state, info = _step(fitted_to(self, state), *inputs)
         x = as_written(self.space, info.x)
         return state, info._replace(x=x) if has_aux else Info(x, info.fitness)
 
+    @property
+    def _ranking(self) -> Ranking:
+        return DEFAULT_RANKING
+
+    @property
+    def _objectives(self) -> int | None:
+        """The length of f's vector, or None if f returns one number."""
+        return None
+
+    def _offered(self, offer: Offer) -> "Algorithm":
+        """Returns an algorithm that is ready to use what its scores will hold."""
+        return self
+
+    def _needed(self, search: Any) -> Array | None:
+        """Marks the rows of the proposed batch that matter. None stands for all of them."""
+        return None
+
+    def _learn(self, key: Array, search: Any, genes: Array, fitness: Array, score: Score) -> Any:
+        """Is `update`, for an algorithm that reads more of a score than its fitness."""
+        return self.update(key, search, genes, fitness)
+
     def _advance(
         self, keys: StepKeys, state: State, f: Objective, budget: Array | None
-    ) -> tuple[State, InfoWithAux]:
-        genes, state = next_genes(self, keys.propose, state)
-        scores = self.space.score(f, keys.score, genes, budget)
-        state = state.replace(search=self._examine(state.search, f, genes, scores.fitness))
-        info = InfoWithAux(self.space.decode(genes), scores.fitness, scores.aux)
-        return absorb(self, keys.update, state, genes, scores), info
+    ) -> tuple[State, Array, Ranked]:
+        """One whole step on compiled code. Also returns the batch's points, and their order."""
+        request, state = steps.ask(self, keys, state)
+        ranked = steps.evaluate(self, f, request.key, request.genes, budget)
+        return steps.tell(self, keys, state, request.genes, ranked), request.points, ranked
 
     def _paused(self, search: Any, pause: Array) -> Any:
         """If `pause` holds, returns a search state in which a step leaves `_spared` as it is."""
@@ -259,10 +297,6 @@ class Algorithm(Frozen):
         """The large arrays of a search state that a paused step does not change."""
         return ()
 
-    def _examine(self, search: Any, f: Objective, genes: Array, fitness: Array) -> Any:
-        """Lets an algorithm learn more from f than its values, where it is given f itself."""
-        return search
-
     def _missing(self, name: str) -> NotImplementedError:
         return NotImplementedError(
             f"{type(self).__name__} does not define {name}: an algorithm needs the property "
@@ -271,20 +305,55 @@ class Algorithm(Frozen):
 
 
 def traced_for(
-    algo: Algorithm, f: Objective, args: Args, vectorized: bool, has_aux: bool
+    algo: Algorithm,
+    f: Objective,
+    args: Args,
+    vectorized: bool,
+    has_aux: bool,
+    constraints: Constraints = None,
 ) -> Objective:
     """Traces a user's objective for this algorithm's space and batch."""
     space = algo.space
+    if algo._objectives is not None and isinstance(space, Extended):
+        raise ValueError("an Extended space blends one objective, not several: use Quotient")
     return trace_objective(
         f,
         space.dim,
         space.dtype,
-        layout=space.layout,
+        unflatten=space.unflatten,
         args=args,
         batch_size=algo.batch_size,
         vectorized=vectorized,
         has_aux=has_aux,
+        constraints=read_constraints(constraints, space.dim, space.layout),
+        objectives=algo._objectives,
     )
+
+
+def offered(algo: Algorithm, offer: Offer) -> Algorithm:
+    """Is `algo._offered`, except on `Extended`, where a blend has no one gradient or margin."""
+    return algo if isinstance(algo.space, Extended) else algo._offered(offer)
+
+
+def margin_count(score: Score | None) -> int:
+    """The number of margins that a point has."""
+    return 0 if score is None or score.margins is None else score.margins.shape[-1]
+
+
+def fitted_to(algo: Algorithm, state: State) -> Algorithm:
+    """Returns the algorithm as it was in the run that a state comes from."""
+    count = margin_count(state.best_score)
+    return offered(algo, Offer(count)) if count else algo
+
+
+def check_margins(state: State, score: Score) -> None:
+    """Refuses to go on from a run with constraints without as many constraint values."""
+    before, now = margin_count(state.best_score), margin_count(score)
+    if before and now != before:
+        raise ValueError(
+            f"state is from a run with {before} constraint values a point, but now there are "
+            f"{now}: pass the same constraints, or begin a new run with x0=state.best_x"
+        )
 
 
 def as_written(space: Space, x: Any) -> Any:
@@ -308,67 +377,6 @@ def check_not_edited(state: State) -> None:
         )
 
 
-def next_genes(algo: Algorithm, key: Array, state: State) -> tuple[Array, State]:
-    """The first half of a step: proposes a batch."""
-    with subclassing.explaining_traced_sizes(algo):
-        proposal = algo.propose(key, state.search)
-    subclassing.check_proposal(algo, proposal)
-    genes, search = proposal
-    if state.x0 is not None:
-        genes = with_starting_points(genes, state.x0, state.candidates)
-    return genes, state.replace(search=search)
-
-
-def absorb(algo: Algorithm, key: Array, state: State, genes: Array, scores: Scores) -> State:
-    """The second half of a step: selects, counts, and keeps the best point."""
-    with subclassing.explaining_traced_sizes(algo):
-        search = algo.update(key, state.search, genes, scores.fitness)
-    return counted(algo, state, scores, search)
-
-
-def counted(algo: Algorithm, state: State, scores: Scores, search: Any) -> State:
-    """Returns the state after a step that gave these scores and this search state."""
-    better = (scores.best_fitness < state.best_fitness) | (state.nit == 0)
-
-    def best(new: Any, old: Any) -> Any:
-        if new is None or old is None:
-            return None
-        return jax.tree.map(partial(jnp.where, better), new, old)
-
-    return state.replace(
-        best_x=best(algo.space.unflatten(scores.best_x), state.best_x),
-        best_fitness=best(scores.best_fitness, state.best_fitness),
-        best_aux=best(scores.best_aux, state.best_aux),
-        mean=_mean(algo, search),
-        nfev=saturating_add(state.nfev, scores.calls),
-        candidates=saturating_add(state.candidates, len(scores.fitness)),
-        nit=saturating_add(state.nit, 1),
-        search=search,
-    )
-
-
-def take_step(
-    algo: Algorithm, key: Array, state: State, f: Objective, budget: Array | None = None
-) -> tuple[State, InfoWithAux]:
-    """One whole step. On `Extended`, it calls f at most `budget` times. The info's x is flat."""
-    return algo._advance(StepKeys.of(key, state.nit), state, f, budget)
-
-
-def step_if(algo: Algorithm, live: Array, step: Callable[[State], State], state: State) -> State:
-    """Returns `step(state)` if `live` holds, and otherwise `state`, with no conditional.
-
-    Selecting between an old and a new population would write it once more in every step. So our
-    own algorithms are paused instead. A user's subclass may write where they do not.
-    """
-    if not type(algo).__module__.startswith("jaxga."):
-        return jax.tree.map(partial(jnp.where, live), step(state), state)
-    after = step(state.replace(search=algo._paused(state.search, ~live)))
-    spared = set(map(id, algo._spared(after.search)))
-    return jax.tree.map(
-        lambda new, old: new if id(new) in spared else jnp.where(live, new, old), after, state
-    )
-
-
 def first_state(algo: Algorithm, key: Array, x0: Array | None) -> State:
     """Returns the state before any step, for an `x0` that is flat and checked."""
     space, zero = algo.space, jnp.zeros((), int)
@@ -380,7 +388,7 @@ def first_state(algo: Algorithm, key: Array, x0: Array | None) -> State:
     return State(
         best_x=space.unflatten(space.decode(space.lower)),
         best_fitness=jnp.full((), jnp.inf, space.dtype),
-        mean=_mean(algo, search),
+        mean=steps.mean_point(algo, search),
         nfev=zero,
         candidates=zero,
         nit=zero,
@@ -399,31 +407,29 @@ def _is_answered(asked: Any) -> Array:
     return asked[..., 0, 0] == np.finfo(asked.dtype).max
 
 
-def _mean(algo: Algorithm, search: Any) -> Any:
-    space, genes = algo.space, algo.mean_genes(search)
-    return None if genes is None else space.unflatten(space.decode(space.repair(genes)))
-
-
 _init = jax.jit(first_state)
 
 
 @compiling.jit
 def _step(algo: Algorithm, key: Array, state: State, f: Objective) -> tuple[State, InfoWithAux]:
-    state, info = take_step(algo, key, state, f)
-    return state.replace(asked=answered(state.asked)), info._replace(x=algo.space.unflatten(info.x))
+    state, points, ranked = algo._advance(StepKeys.of(key, state.nit), state, f, None)
+    info = InfoWithAux(algo.space.unflatten(points), ranked.fitness, ranked.score.aux)
+    return state.replace(asked=answered(state.asked)), info
 
 
 @jax.jit
-def _ask(algo: Algorithm, key: Array, state: State) -> tuple[Any, State]:
-    genes, state = next_genes(algo, StepKeys.of(key, state.nit).propose, state)
-    return algo.space.unflatten(algo.space.decode(genes)), state.replace(asked=genes)
+def _ask(algo: Algorithm, key: Array, state: State) -> tuple[PyTree[Array], State, Array]:
+    request, after = steps.ask(algo, StepKeys.of(key, state.nit), state)
+    points, was_asked = algo.space.unflatten(request.points), ~_is_answered(state.asked)
+    return points, after.replace(asked=request.genes), was_asked
 
 
 @jax.jit
-def _tell(algo: Algorithm, key: Array, state: State, fitness: Array) -> tuple[State, Array]:
+def _tell(algo: Algorithm, key: Array, state: State, score: Score) -> tuple[State, Array]:
     first, was_asked = state.asked[0, 0], ~_is_answered(state.asked)
-    # Under the caller's `jit` nothing can be raised, so values that nobody asked for rank last.
     genes = state.asked.at[0, 0].set(jnp.where(was_asked, first, algo.space.lower[0]))
-    scores = Scores.of_points(algo.space.decode(genes), jnp.where(was_asked, fitness, jnp.inf))
-    state = absorb(algo, StepKeys.of(key, state.nit).update, state, genes, scores)
+    # Under the caller's `jit` nothing can be raised, so values that nobody asked for rank last.
+    score = jax.tree.map(lambda leaf: jnp.where(was_asked, leaf, jnp.nan), score)
+    ranked = algo._ranking.rank(algo.space.decode(genes), score)
+    state = steps.tell(algo, StepKeys.of(key, state.nit), state, genes, ranked)
     return state.replace(asked=answered(genes)), was_asked

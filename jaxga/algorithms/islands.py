@@ -11,12 +11,16 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxga import _checks
+from jaxga._engine import step as steps
+from jaxga._engine.ranking import Ranked, Ranking
+from jaxga._engine.records import Score
+from jaxga._engine.step import StepKeys
 from jaxga._kernels import random
 from jaxga._kernels.xla import lowest, take_rows, when_cheap
-from jaxga._objective import BatchObjective, Objective, Scores, shares_key
+from jaxga._objective import BatchObjective, Objective, shares_key
 from jaxga._pytree import Frozen, leaf_fields
 from jaxga._runtime import devices, meshes
-from jaxga.algorithms.base import Algorithm, InfoWithAux, State, StepKeys, counted
+from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.migration import (
     Island,
     Migrants,
@@ -153,15 +157,36 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
         return self._as_batch(genes), search.replace(groups=groups)
 
     def update(self, key: Array, search: IslandSearch, genes: Array, fitness: Array) -> Any:
-        def update(algo: Algorithm, number: Array, key: Array, *own: Any) -> Any:
-            return algo.update(_own(key, number), *own)
+        return self._learn_on_islands(key, search, genes, fitness, Score(fitness))
 
-        parts = search.groups, self._by_island(genes), self._by_island(fitness)
-        return self._migrate(key, search.replace(groups=self._on_islands(update, key, *parts)))
+    @property
+    def _ranking(self) -> Ranking:
+        return self.groups[0]._ranking
+
+    @property
+    def _objectives(self) -> int | None:
+        return self.groups[0]._objectives
+
+    def _learn(self, key: Array, search: Any, genes: Array, fitness: Array, score: Score) -> Any:
+        if type(self).update is not Islands.update:
+            return self.update(key, search, genes, fitness)
+        return self._learn_on_islands(key, search, genes, fitness, Score(*score[:3]))
+
+    def _learn_on_islands(self, key: Array, search: IslandSearch, *batch: Any) -> IslandSearch:
+        def learn(algo: Algorithm, number: Array, key: Array, search: Any, own: Any) -> Any:
+            return algo._learn(_own(key, number), search, *own)
+
+        leaves, structure = jax.tree.flatten(batch)
+        shares = [
+            jax.tree.unflatten(structure, own)
+            for own in zip(*map(self._by_island, leaves), strict=True)
+        ]
+        groups = self._on_islands(learn, key, search.groups, shares)
+        return self._migrate(key, search.replace(groups=groups))
 
     def _advance(
         self, keys: StepKeys, state: State, f: Objective, budget: Array | None
-    ) -> tuple[State, InfoWithAux]:
+    ) -> tuple[State, Array, Ranked]:
         """Scores each island's batch where it was bred, so that no batch leaves its device."""
         several_x0 = state.x0 is not None and state.x0.ndim > 1
         if isinstance(f, BatchObjective) or shares_key(f) or several_x0:
@@ -176,10 +201,12 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
                 genes = genes.at[0].set(jnp.where((nit == 0) & (number == 0), x0, genes[0]))
             usual = algo.space.least_calls(f, len(genes))
             allowed = None if spare is None else usual + spare
-            scores = algo.space.score(f, _own(keys.score, number), genes, allowed)
-            search = algo.update(_own(keys.update, number), search, genes, scores.fitness)
-            extra = jnp.asarray(scores.calls - usual, nit.dtype)
-            return search, algo.space.decode(genes), scores._replace(calls=extra)
+            ranked = steps.evaluate(algo, f, _own(keys.score, number), genes, allowed)
+            search = algo._learn(
+                _own(keys.update, number), search, genes, ranked.fitness, ranked.score
+            )
+            extra = jnp.asarray(ranked.calls - usual, nit.dtype)
+            return search, algo.space.decode(genes), ranked._replace(calls=extra, score=None)
 
         shared = keys, f, spare, state.x0, state.nit
         outcomes = self._on_islands(advance, shared, state.search.groups)
@@ -189,8 +216,9 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
             _summary(scores) if self.mesh is None else _sharded_summary(scores, self.counts)
         )
         search = self._migrate(keys.update, state.search.replace(groups=groups))
-        state = counted(self, state, Scores(fitness, best_x, best_fitness, least + extra), search)
-        return state, InfoWithAux(self._as_batch(points), fitness, None)
+        best, calls = Score(best_fitness), least + extra
+        ranked = Ranked(fitness, best_x, best_fitness, best, calls, Score(fitness))
+        return steps.counted(self, state, ranked, search), self._as_batch(points), ranked
 
     def _migrate(self, key: Array, search: IslandSearch) -> IslandSearch:
         if self.migrants == 0 or sum(self.counts) == 1:
@@ -260,7 +288,7 @@ def _own(key: Array, number: Array) -> Array:
     return random.split(key, 1, number)[0]
 
 
-def _summary(groups: Sequence[Scores]) -> tuple[Array, Array, Array]:
+def _summary(groups: Sequence[Ranked]) -> tuple[Array, Array, Array]:
     """Returns the best point of all the islands, its value and the sum of their calls."""
     parts = zip(*((each.best_x, each.best_fitness, each.calls) for each in groups), strict=True)
     points, values, calls = map(jnp.concatenate, parts)
@@ -268,7 +296,7 @@ def _summary(groups: Sequence[Scores]) -> tuple[Array, Array, Array]:
     return take_rows(points, best), least, calls.sum()
 
 
-def _sharded_summary(groups: Sequence[Scores], counts: Sequence[int]) -> tuple[Array, Array, Array]:
+def _sharded_summary(groups: Sequence[Ranked], counts: Sequence[int]) -> tuple[Array, Array, Array]:
     """Is `_summary` by reductions alone, so that devices exchange one point and not all of them."""
     points, values, calls = [], [], []
     for scores, count in zip(groups, counts, strict=True):

@@ -1,7 +1,6 @@
 """`OpenES`: gradient descent on a gradient that is estimated from pairs of samples."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,9 +13,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from jaxga import _checks
+from jaxga._engine.ranking import is_capped
 from jaxga._kernels import random
 from jaxga._kernels.xla import matmul
-from jaxga._problem.constraints import is_capped
 from jaxga._pytree import Frozen, data_as_key, key_as_data
 from jaxga.algorithms.base import Algorithm, saturating_add
 from jaxga.algorithms.convergence import ranks_of
@@ -208,7 +207,7 @@ class OpenES(Algorithm, static=("batch", "optimizer")):
         if self.optimizer is None or layout is None:
             return vector
         # Small moves would be rounded away in a leaf's own dtype, such as bfloat16.
-        return dataclasses.replace(layout, dtypes=(None,) * len(layout.dtypes)).unflatten(vector)
+        return layout.of_genes.unflatten(vector)
 
     def _fresh(self, mean: Array) -> PyTree[Array]:
         """The optimiser's first state. It holds keys as plain integers, which files can store."""

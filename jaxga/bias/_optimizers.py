@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxga import _checks
+from jaxga._engine.records import Score
+from jaxga._engine.step import StepKeys
 from jaxga._kernels import random
-from jaxga._objective import Scores
-from jaxga.algorithms.base import Algorithm, State, StepKeys, absorb, next_genes
+from jaxga.algorithms.base import Algorithm, State
 from jaxga.bias._points import flat_points
 from jaxga.bias._report import Report
 from jaxga.bias._seeds import seed_words
@@ -81,10 +82,10 @@ def of_optimizer(
 def _genes_asked(algo: Algorithm, key: Array, flat: Array, steps: int) -> Array:
     def step(state: State, _: None) -> tuple[State, Array]:
         keys = StepKeys.of(key, state.nit)
-        genes, state = next_genes(algo, keys.propose, state)
+        (genes, points, *_), state = steps.ask(algo, keys, state)
         values = jnp.where(flat, 0, random.uniform(keys.score, (len(genes),), genes.dtype))
-        scores = Scores.of_points(algo.space.decode(genes), values)
-        return absorb(algo, keys.update, state, genes, scores), genes
+        ranked = algo._ranking.rank(points, Score(values))
+        return steps.tell(algo, keys, state, genes, ranked), genes
 
     return lax.scan(step, algo.init(key), length=steps)[1].reshape(-1, algo.space.dim)
 

@@ -13,8 +13,8 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.ticker import FuncFormatter
 
 from jaxga import _checks
-from jaxga._objective import Objective, call_each
-from jaxga._runtime.objective import trace_objective
+from jaxga._objective import Objective, score_each
+from jaxga._problem.objective import trace_objective
 from jaxga.bias._points import flat_points
 from jaxga.plots import _style
 from jaxga.plots._histories import recorded
@@ -23,7 +23,7 @@ from jaxga.spaces import Space
 _AREAS = np.linspace(0, 1, 13) ** 2  # The share of the box that lies below each level.
 _GREYS = ListedColormap(colormaps["Greys"](np.linspace(0, 0.75, 256)))
 
-_call_each = jax.jit(call_each)
+_score_each = jax.jit(score_each)
 
 
 def population(
@@ -111,10 +111,10 @@ def _points(genes: Any, space: Space) -> np.ndarray:
 def _values(f: Objective, points: np.ndarray, space: Space) -> np.ndarray:
     _checks.function("f", f)
     try:
-        traced = trace_objective(f, 2, points.dtype, layout=space.layout)
+        traced = trace_objective(f, 2, points.dtype, unflatten=space.unflatten)
     except (TypeError, AttributeError):  # Not JAX code. A real bug in f is raised again below.
         return np.array([f(space.unflatten(point)) for point in points.astype(float)], float)
-    return np.asarray(_call_each(traced, np.zeros(2, np.uint32), points), float)
+    return np.asarray(_score_each(traced, np.zeros(2, np.uint32), points).values, float)
 
 
 def _contours(f: Objective, space: Space, resolution: int, colorbar: bool, ax: Axes | None) -> Axes:

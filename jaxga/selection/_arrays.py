@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga._objective import nan_last
+from jaxga._engine.ranking import nan_last
 
 
 def as_fitness(name: str, values: Any) -> Array:

@@ -2,17 +2,19 @@
 
 from typing import Any, TypedDict
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Float, PyTree
 
+from jaxga._engine.ranking import DEFAULT_RANKING, Ranked, Ranking
 from jaxga._kernels import random
 from jaxga._kernels.xla import greater, lesser
 from jaxga._kinds.base import Domain
 from jaxga._layout import Layout
-from jaxga._objective import Objective, Scores, call_each_with_aux
+from jaxga._objective import Objective, score_each
 from jaxga._plain import Labels
 from jaxga._pytree import Frozen
 from jaxga.spaces._box import Grid
@@ -215,10 +217,34 @@ class Space(
         """The fewest calls of f that a batch can cost."""
         return batch
 
-    def score(self, f: Objective, key: Array, genes: Array, budget: Array | None = None) -> Scores:
+    def score(
+        self,
+        f: Objective,
+        key: Array,
+        genes: Array,
+        budget: Array | None = None,
+        *,
+        ranking: Ranking = DEFAULT_RANKING,
+    ) -> Ranked:
         """Evaluates a batch of genes. A space whose cost varies stops after `budget` calls."""
         points = self.decode(genes)
-        return Scores.of_points(points, *call_each_with_aux(f, key, points))
+        return ranking.rank(points, score_each(f, key, points))
+
+    def _holds(self, x: PyTree[Array]) -> Array:
+        """Says whether a point, or every point of a stack, lies within the bounds."""
+        ends = [
+            jax.tree.leaves(self.unflatten(self._onto_box(end))) for end in (self.lower, self.upper)
+        ]
+        codings = () if self.layout is None else self.layout.codings
+        if len(ends[0]) != len(codings or ends[0]):  # Options that are pytrees themselves.
+            return jnp.bool_(True)
+        inside = jnp.bool_(True)
+        for number, (leaf, *bounds) in enumerate(zip(jax.tree.leaves(x), *ends, strict=False)):
+            if codings and (codings[number].option_count or codings[number].is_order):
+                continue
+            low, high = (jnp.broadcast_to(bound, leaf.shape) for bound in bounds)
+            inside &= jnp.all((leaf >= low) & (leaf <= high))
+        return inside
 
     def _canonical(self, points: Array) -> Array:
         """Gives decoded genes one fixed value for each x, also on a logarithmic grid."""

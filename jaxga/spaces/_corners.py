@@ -7,13 +7,15 @@ off in chunks of a fixed size: `corners`, call f, `absorb`, until `finished`.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._engine.ranking import DEFAULT_RANKING, Ranked, nan_last
+from jaxga._engine.records import Score
 from jaxga._kernels.segments import add_by_owner, search_sorted
 from jaxga._kernels.xla import take_rows
-from jaxga._objective import Scores, nan_last
 from jaxga._pytree import Frozen
 
 _LONGEST = np.uint32(2**31 - 1)
@@ -42,6 +44,7 @@ class CornerQueue(Frozen, static=("simplex",)):
     blend: Array
     best_x: Array
     best_fitness: Array
+    best: Score
 
     @classmethod
     def plan(
@@ -73,6 +76,7 @@ class CornerQueue(Frozen, static=("simplex",)):
             blend=jnp.zeros(len(points), points.dtype),
             best_x=points[0],
             best_fitness=jnp.full((), jnp.inf, points.dtype),
+            best=Score(jnp.zeros((), points.dtype)),
         )
 
     @property
@@ -99,22 +103,30 @@ class CornerQueue(Frozen, static=("simplex",)):
         points = jnp.where(low, self.lower[None], take_rows(self.points, owners))
         return Corners(points, owners, weights, wanted < self.stop)
 
-    def absorb(self, chunk: Corners, values: Array) -> "CornerQueue":
-        """Adds the values of f at a chunk's points."""
-        seen = Scores.of_points(chunk.points, jnp.where(chunk.real, values, jnp.inf))
-        terms = jnp.where(chunk.real & (chunk.weights > 0), chunk.weights * values, 0)
-        better = seen.best_fitness < self.best_fitness
+    def absorb(self, chunk: Corners, score: Score) -> "CornerQueue":
+        """Adds the scores of a chunk's points."""
+        known = chunk.real if score.known is None else chunk.real & score.known
+        seen = DEFAULT_RANKING.rank(chunk.points, score._replace(known=known))
+        terms = jnp.where(chunk.real & (chunk.weights > 0), chunk.weights * seen.fitness, 0)
+        better = (seen.best_fitness < self.best_fitness) | (self.done == 0)
+        best_x, best_fitness, best = jax.tree.map(
+            lambda new, old: jnp.where(better, new, old),
+            (seen.best_x, seen.best_fitness, seen.best),
+            (self.best_x, self.best_fitness, self.best),
+        )
         return self.replace(
-            done=jnp.minimum(self.done + len(values), self.stop),
+            done=jnp.minimum(self.done + len(terms), self.stop),
             blend=add_by_owner(self.blend, chunk.owners, terms),
-            best_x=jnp.where(better, seen.best_x, self.best_x),
-            best_fitness=jnp.where(better, seen.best_fitness, self.best_fitness),
+            best_x=best_x,
+            best_fitness=best_fitness,
+            best=best,
         )
 
-    def scores(self) -> Scores:
+    def ranked(self) -> Ranked:
         """Returns the blends. A candidate that the budget cut short ranks last."""
         fitness = jnp.where(self.ends <= self.done, nan_last(self.blend), jnp.inf)
-        return Scores(fitness, self.best_x, self.best_fitness, self.done.astype(np.int32))
+        calls = self.done.astype(np.int32)
+        return Ranked(fitness, self.best_x, self.best_fitness, self.best, calls, Score(fitness))
 
 
 def _saturating_cumsum(counts: Array) -> Array:

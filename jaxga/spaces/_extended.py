@@ -1,24 +1,23 @@
 """The glued box with a strip that makes f continuous across the seam."""
 
-from functools import partial
 from typing import Any, Literal, Unpack
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike, PyTree
 
 from jaxga import _checks
+from jaxga._engine.ranking import DEFAULT_RANKING, Ranked, Ranking, nan_last
+from jaxga._engine.records import Score
 from jaxga._kernels import random
 from jaxga._objective import (
     Objective,
-    Scores,
     Separable,
-    blank_aux,
-    call_each_with_aux,
-    nan_last,
+    score_each,
+    score_shapes,
     shares_key,
     terms_of_each,
+    zeros,
 )
 from jaxga.spaces._base import BoxOptions, along, reciprocal
 from jaxga.spaces._corners import CornerQueue
@@ -54,7 +53,7 @@ class Extended(Quotient, static=("interpolation",)):
     def __init__(
         self,
         lower: PyTree[ArrayLike],
-        upper: PyTree[ArrayLike],
+        upper: PyTree[ArrayLike] | None = None,
         *,
         extension: float = 0.1,
         interpolation: Literal["multilinear", "simplex"] = "multilinear",
@@ -79,24 +78,25 @@ class Extended(Quotient, static=("interpolation",)):
     def least_calls(self, f: Objective, batch: int) -> int:
         return batch + 1 if isinstance(f, Separable) else batch
 
-    def score(self, f: Objective, key: Array, genes: Array, budget: Array | None = None) -> Scores:
+    def score(
+        self,
+        f: Objective,
+        key: Array,
+        genes: Array,
+        budget: Array | None = None,
+        *,
+        ranking: Ranking = DEFAULT_RANKING,
+    ) -> Ranked:
         if isinstance(f, Separable):
             return self._score_terms(f, genes)
 
-        def work(carry: tuple[CornerQueue, Any]) -> tuple[CornerQueue, Any]:
-            queue, best_aux = carry
+        def work(queue: CornerQueue) -> CornerQueue:
             chunk = queue.corners()
             chunk_key = key if shares_key(f) else random.split(key, 1, queue.done)[0]
-            values, aux = call_each_with_aux(f, chunk_key, chunk.points)
-            if aux is not None:
-                seen = Scores.of_points(chunk.points, jnp.where(chunk.real, values, jnp.inf), aux)
-                better = (seen.best_fitness < queue.best_fitness) | (queue.done == 0)
-                best_aux = jax.tree.map(partial(jnp.where, better), seen.best_aux, best_aux)
-            return queue.absorb(chunk, values), best_aux
+            return queue.absorb(chunk, score_each(f, chunk_key, chunk.points))
 
-        start = self.corner_queue(genes, budget), blank_aux(f)
-        queue, best_aux = lax.while_loop(lambda carry: ~carry[0].finished, work, start)
-        return queue.scores()._replace(best_aux=best_aux)
+        queue = self.corner_queue(genes, budget).replace(best=zeros(score_shapes(f, self.dtype)))
+        return lax.while_loop(lambda queue: ~queue.finished, work, queue).ranked()
 
     def corner_queue(self, genes: Array, budget: Array | None = None) -> CornerQueue:
         """Lists the real points that a batch's blends need, for a caller that runs f itself."""
@@ -112,7 +112,7 @@ class Extended(Quotient, static=("interpolation",)):
     def _corner(self, genes: Array, at_lower: Array) -> Array:
         return self._onto_box(jnp.where(at_lower, along(self.lower, genes), genes))
 
-    def _score_terms(self, f: Separable, genes: Array) -> Scores:
+    def _score_terms(self, f: Separable, genes: Array) -> Ranked:
         lower = self._onto_box(self.lower)
         points, share = self._onto_box(genes), self._share_of_lower(genes)
         terms, at_lower = terms_of_each(f, points), f.terms(lower)[None]
@@ -121,5 +121,6 @@ class Extended(Quotient, static=("interpolation",)):
         # The best real corner of a candidate takes the better bound for each gene in the strip.
         flip = (share > 0) & (at_lower < nan_last(terms))
         values = jnp.sum(jnp.where(flip, at_lower, terms), axis=1)
-        seen = Scores.of_points(jnp.where(flip, lower[None], points), values)
-        return seen._replace(fitness=fitness, calls=self.least_calls(f, len(genes)))
+        seen = DEFAULT_RANKING.rank(jnp.where(flip, lower[None], points), Score(values))
+        calls = self.least_calls(f, len(genes))
+        return seen._replace(fitness=fitness, calls=calls, score=Score(fitness))

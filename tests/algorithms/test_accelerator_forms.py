@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxga
+from jaxga._engine.step import step_if
 from jaxga._kernels.platforms import only_forms
-from jaxga.algorithms.base import step_if
 from jaxga.spaces import Bounded, Extended, Quotient, Torus
 
 KEY = jax.random.key(0)

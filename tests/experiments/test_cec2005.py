@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxga._runtime.objective import trace_objective
+from jaxga._problem.objective import trace_objective
 from jaxga._runtime.versions import enable_x64
 from jaxga.experiments._unbiased import cec2005 as ours
 from jaxga.experiments._unbiased.cec2005 import DIM, FUNCTIONS

@@ -172,7 +172,7 @@ def test_threads_that_share_a_path_never_damage_it(tmp_path):
 
 def test_the_draft_of_a_killed_process_is_removed(path):
     kept = [path, path.with_name(".run.npz.notes.tmp"), path.with_name(".run.npz.2.7-a.tmp")]
-    for other in [*kept[1:], path.with_name(f".run.npz.{os.getpid() + 1}-a.tmp")]:
+    for other in [*kept[1:], path.with_name(f".run.npz.{2**22 + 1}-a.tmp")]:
         other.touch()
     sweep(slope, checkpoint=path)
     assert sorted(path.parent.iterdir()) == sorted(kept)

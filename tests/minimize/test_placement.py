@@ -14,7 +14,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxga
-from jaxga._search.hosted import driver
+from jaxga._search.hosted import stepper
 
 SMALL = functools.partial(jaxga.MGG, population_size=8, children=4)
 # On a grid, rounding cannot tell differently compiled programs apart.
@@ -79,9 +79,9 @@ def test_the_host_search_stays_on_the_cpu_where_a_gpu_is_the_default(monkeypatch
     class GPU:
         platform, process_index = "gpu", 0
 
-    monkeypatch.setattr(driver.devices, "default_devices", lambda: [GPU()])
+    monkeypatch.setattr(stepper.devices, "default_devices", lambda: [GPU()])
     result = search(lambda x: x @ x)  # Any use of that device would fail.
-    assert (driver.host_device().platform, result.success) == ("cpu", True)
+    assert (stepper.host_device().platform, result.success) == ("cpu", True)
 
 
 if __name__ == "__main__":

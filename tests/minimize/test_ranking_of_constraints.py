@@ -7,21 +7,15 @@ import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from jaxga._evaluate.host import Evaluator
-from jaxga._evaluate.traced import TracedProblem
-from jaxga._problem.constraints import is_infeasible, ranked, read_constraints
-from jaxga._problem.problem import Problem
-from jaxga._problem.variables import read_variables
+import jaxga
+from jaxga._engine.ranking import feasible_first, is_infeasible, violation_in
 from jaxga._runtime.versions import enable_x64
 
-
-def problem_with(constraints):
-    variables = read_variables([(0, 9)] * 2)
-    return Problem(jnp.sum, (), variables, 1.0, read_constraints(constraints, variables.layout))
+POINT = [(2, 2), (3, 3)]
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("rank", [ranked, jax.jit(ranked)])
+@pytest.mark.parametrize("rank", [feasible_first, jax.jit(feasible_first)])
 def test_feasible_beats_infeasible_beats_nan_at_every_scale(dtype, rank):
     tiny, huge = np.finfo(dtype).tiny, np.finfo(dtype).max
     feasible = [(value, 0) for value in (-huge, 0, 1e-20, 1e20, huge)]
@@ -32,6 +26,7 @@ def test_feasible_beats_infeasible_beats_nan_at_every_scale(dtype, rank):
     assert (fitness[1:] > fitness[:-1]).all()
     assert np.array_equal(fitness[:4], values[:4])
     assert np.array_equal(is_infeasible(fitness), violations > 0)
+    np.testing.assert_allclose(violation_in(fitness), violations, 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -50,14 +45,29 @@ def test_feasible_beats_infeasible_beats_nan_at_every_scale(dtype, rank):
     ],
 )
 def test_every_form_gives_its_violations_on_the_host_and_compiled(constraints, excess):
-    problem, x = problem_with(constraints), np.array([2.0, 3.0])
-    evaluator = Evaluator(problem)
-    assert evaluator.excess(evaluator.constraint_values(x[None]), 0).tolist() == [excess]
-    _, total, largest, _ = TracedProblem.of(problem, np.dtype(np.float32)).constraints(x)
-    assert (total, largest) == pytest.approx((sum(excess), max(excess)), rel=1e-5)
+    algo = jaxga.MGG(jaxga.spaces.Bounded([2, 3], [2, 3]), population_size=4, children=2)
+    key = jax.random.key(0)
+    margins = jaxga.run(
+        algo, jnp.sum, key, max_evals=2, constraints=constraints
+    ).state.best_score.margins
+    total = np.nan_to_num(np.maximum(margins, 0), nan=np.inf, posinf=np.inf).sum()
+    assert total == pytest.approx(sum(excess), rel=1e-5)
+    on_host = jaxga.minimize(np.sum, POINT, constraints=constraints, method="mgg", jit=False)
+    assert on_host.maxcv == max(excess)
 
 
-@pytest.mark.parametrize("constraint", [lambda x: x[0] < 1, lambda x: None])
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        lambda x: x[0] < 1,
+        lambda x: None,
+        lambda x: [x.max() - 2, x.sum() >= 5],
+        lambda x: {"a": x > 0},
+    ],
+)
 def test_a_constraint_that_returns_no_number_is_refused(constraint):
     with pytest.raises(TypeError, match="return a - b"):
-        Evaluator(problem_with(constraint)).constraint_values(np.ones((3, 2)))
+        jaxga.minimize(np.sum, POINT, constraints=constraint)
+    algo = jaxga.MGG(jaxga.spaces.Bounded([0, 0], [1, 1]))
+    with pytest.raises(TypeError, match="return a - b"):
+        jaxga.run(algo, jnp.sum, jax.random.key(0), max_evals=100, constraints=constraint)

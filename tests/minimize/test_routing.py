@@ -16,7 +16,6 @@ from jax import lax
 
 import jaxga
 from jaxga._runtime.versions import enable_x64
-from jaxga._search.compiled import CompiledDriver
 
 BOX = [(-5, 5)] * 2
 SMALL = functools.partial(jaxga.MGG, population_size=20, children=10)
@@ -434,17 +433,13 @@ def test_a_large_constant_inside_jit_is_data():
         assert small(f).x[0] == pytest.approx(value, abs=0.01)
 
 
-def test_polish_follows_a_corrected_derivative_rule(monkeypatch):
-    def first_slope(factor):
+def test_polish_follows_a_corrected_derivative_rule():
+    def gain(sign):
         f = jax.custom_jvp(bowl)
-        f.defjvp(lambda xs, ts: (bowl(*xs), factor * jnp.sum(ts[0])))
-        slopes = []
-        monkeypatch.setattr(CompiledDriver, "gradient", lambda *a: slopes.append(gradient(*a)))
-        small(f, polish=True, max_evals=100)
-        return slopes[0].tolist()
+        f.defjvp(lambda xs, ts: (bowl(*xs), sign * 2 * (xs[0] - 1) @ ts[0]))
+        return small(f, polish=True, max_evals=50).fun
 
-    gradient = CompiledDriver.gradient
-    assert (first_slope(5.0), first_slope(2.0)) == ([5, 5], [2, 2])
+    assert gain(1.0) < 1e-12 < gain(-1.0)
 
 
 def test_in_64_bit_mode_fun_is_the_users_value_to_the_last_bit():

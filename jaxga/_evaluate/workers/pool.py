@@ -1,14 +1,13 @@
 """Reads `workers`, and opens the pool that calls f there."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from typing import Any
 
 from jaxga import _checks
 from jaxga._evaluate.workers.base import Pool
 from jaxga._evaluate.workers.foreign import ExecutorPool, Map, MapPool
-from jaxga._evaluate.workers.outcome import Function, Outcome
+from jaxga._evaluate.workers.outcome import Outcome
 from jaxga._evaluate.workers.processes import ProcessPool
 from jaxga._runtime.resources import usable_cores
 
@@ -70,25 +69,3 @@ def open_pool(workers: Workers, timeout: float | None = None) -> Iterator[Pool |
         )
     with contextlib.closing(pool):
         yield pool
-
-
-@contextlib.contextmanager
-def mapper(workers: Workers) -> Iterator[Any]:
-    """Provides a map over a pool."""
-    if workers is None or callable(workers):
-        yield workers or map
-        return
-    with open_pool(workers) as pool:
-
-        def each(function: Function, items: Iterable[Any]) -> Iterator[Any]:
-            assert pool is not None
-            items, batch, ended = list(items), object(), {}
-            pool.submit(function, items, [(batch, row) for row in range(len(items))])
-            for row in range(len(items)):
-                while (batch, row) not in ended:
-                    ended.update([next(pool.finished())])
-                if (error := ended[batch, row].error) is not None:
-                    raise error
-                yield ended[batch, row].value
-
-        yield each

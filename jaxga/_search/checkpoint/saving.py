@@ -9,18 +9,20 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 import numpy as np
 
-from jaxga._engine.job import Trial
+from jaxga._engine.job import Job, Trial
 from jaxga._engine.trials import trial_shapes
+from jaxga._evaluate.host import Evaluation, Evaluator
 from jaxga._problem import precision
-from jaxga._problem.problem import Problem
 from jaxga._runtime.hosts import Hosts
 from jaxga._search.checkpoint import archive, settings
 from jaxga._search.checkpoint.recognition import Evidence
-from jaxga._search.driver import Driver
+from jaxga._search.hosted.step import ask
+from jaxga._search.plan import Plan
+from jaxga._search.routes import Route
+from jaxga._search.stepper import Stepper, Summary
 from jaxga._stored import upgrading
 from jaxga._stored.fields import Fields, MisfitError, filled, named, replaced, under
 from jaxga._version import __version__
-from jaxga.algorithms.base import Algorithm, StepKeys, next_genes
 
 _SEARCH_PER_SAVE = 20  # Saving takes at most a twentieth of the time.
 _LONGEST_WAIT = 10.0  # Seconds, unless saving is slower than that share allows.
@@ -50,6 +52,9 @@ class Stored(NamedTuple):
     dtype: np.dtype
     leaf_dtypes: bool  # Whether a pytree's leaves kept their dtypes, unlike in the first release.
     has_called_f: bool
+    margins: int  # Of a point, or 0 if that was not stored.
+    choice: dict[str, Any] | None  # What chose its algorithm. Early releases had no choice.
+    variables: dict[str, str]  # Their description.
 
 
 def stored_search(path: Path | None) -> Stored | None:
@@ -63,51 +68,69 @@ def stored_search(path: Path | None) -> Stored | None:
         np.dtype(options.get("dtype", float)),
         options.get("leaf_dtypes", False),
         bool(np.any(arrays.get("trials/state/nfev", 1))),
+        np.shape(arrays.get("trials/state/best_score/margins", ()))[-1],
+        header.get("choice"),
+        header.get("variables", {}),
     )
 
 
 def open_checkpoint(
-    path: Path | None, driver: Driver, problem: Problem, words: np.ndarray, compiled: bool
+    plan: Plan, stepper: Stepper, evaluator: Evaluator, route: Route | None
 ) -> "Checkpoint | None":
     """Returns the search's checkpoint, or None if no host was given a path."""
-    (wanted,) = Hosts(driver.mesh).any(path is not None)
-    return Checkpoint(path, driver, problem, words, compiled) if wanted else None
+    (wanted,) = Hosts(stepper.mesh).any(plan.path is not None)
+    return Checkpoint(plan, stepper, evaluator, route) if wanted else None
 
 
 class Checkpoint:
     """The file of one search. Where hosts share the search, one of them keeps it for all."""
 
     def __init__(
-        self, path: Path | None, driver: Driver, problem: Problem, words: np.ndarray, compiled: bool
+        self, plan: Plan, stepper: Stepper, evaluator: Evaluator, route: Route | None
     ) -> None:
-        self._path, self._driver, self._words, self._compiled = path, driver, words, compiled
-        self._typed = problem.variables.has_leaf_dtypes
-        self._name = path or _ELSEWHERE
-        self._hosts = Hosts(driver.mesh)
-        self._writes = self._hosts.is_first(path is not None)
-        self._options, self._settings = settings.describe(driver.job, problem, len(words))
-        self._evidence = Evidence(driver, problem)
+        self._plan, self._path, self._stepper = plan, plan.path, stepper
+        self._compiled, self._memo = route is not None, evaluator.memo if route is None else None
+        self._name = plan.path or _ELSEWHERE
+        self._hosts = Hosts(stepper.mesh)
+        self._writes = self._hosts.is_first(plan.path is not None)
+        self._options, self._settings = settings.describe(stepper.job, plan.problem, plan.trials)
+        self._evidence = Evidence(stepper.job.algo.space, evaluator, route and route.traced)
+        # Each trial's best point, where a polish or a broken batch found one outside its state.
+        self._kept: Fields = {}
         self._opened = self._due = time.monotonic()
         self._failing = False
 
-    def load(self, any_seed: bool, resume: bool) -> Trial | None:
+    def load(self, resume: bool) -> Trial | None:
         """Returns the stored trials, or None if no host has a file that it is to `resume`."""
         path = self._path if resume else None
         content = self._hosts.first(path.read_bytes() if path and path.exists() else None)
-        trials = None if content is None else self._checked(content, any_seed)
+        trials = None if content is None else self._checked(content)
         if self._path is not None:
             archive.remove_drafts(self._path)
         return trials
+
+    @property
+    def recalled(self) -> Evaluation | None:
+        """The user's own calls at the stored best point, if recognising the problem made them."""
+        return self._evidence.at_best
+
+    def add_kept_points(self, summary: Summary) -> None:
+        """Adds the points that earlier runs found outside their steps."""
+        for trial, fitness in enumerate(self._kept.get("fitness", ())):
+            summary.consider(trial, self._kept["x"][trial], fitness)
 
     @property
     def due(self) -> bool:
         """Whether it is time to save, by this host's clock."""
         return self._writes and time.monotonic() >= self._due
 
-    def save(self) -> None:
+    def save(self, summary: Summary | None = None) -> None:
         """Writes the file. Hosts that share the search must all call this together."""
         started = time.monotonic()
-        trials = self._driver.snapshot()
+        trials, summary = self._stepper.snapshot(), summary or self._stepper.summary()
+        self.add_kept_points(summary)
+        if (summary.fitness < trials.state.best_fitness).any():
+            self._kept = {"x": summary.x.copy(), "fitness": summary.fitness.copy()}
         if self._writes and self._path is not None:
             self._write(self._path, trials)
         now = time.monotonic()
@@ -115,15 +138,22 @@ class Checkpoint:
         self._due = now + max(usual, _SEARCH_PER_SAVE * (now - started))
 
     def _write(self, path: Path, trials: Trial) -> None:
+        typed = self._plan.problem.variables.has_leaf_dtypes
         header = {
             "jaxga": __version__,
             "jax": jax.__version__,
-            "state_version": upgrading.state_version(self._driver.job.algo),
-            "search": self._options | {"compiled": self._compiled, "leaf_dtypes": self._typed},
+            "state_version": upgrading.state_version(self._stepper.job.algo),
+            "search": self._options | {"compiled": self._compiled, "leaf_dtypes": typed},
+            "choice": self._plan.choice,
+            "variables": self._plan.problem.variables.description(),
         }
-        arrays = self._settings | named({"trials": trials}) | self._evidence.record(trials)
-        if self._driver.memo is not None:
-            arrays |= named({"memo": self._driver.memo.arrays()})
+        arrays = (
+            self._settings
+            | named({"trials": trials, "kept": self._kept})
+            | self._evidence.record(trials)
+        )
+        if self._memo is not None:
+            arrays |= named({"memo": self._memo.arrays()})
         try:
             archive.write(path, header, arrays)
         except (OSError, MemoryError) as error:
@@ -138,39 +168,43 @@ class Checkpoint:
         else:
             self._failing = False
 
-    def _checked(self, content: bytes, any_seed: bool) -> Trial:
+    def _checked(self, content: bytes) -> Trial:
         header, arrays = archive.read(content, self._name)
-        options, algo = header.get("search", {}), self._driver.job.algo
+        options, algo = header.get("search", {}), self._stepper.job.algo
         version = header.get("state_version", 1)
         if options.get("method") == type(algo).__name__ and version > upgrading.state_version(algo):
             raise archive.newer(self._name, "state", version)
+        if reason := self._plan.problem.variables.difference(header.get("variables", {})):
+            self._refuse(reason)
         free = upgrading.free_settings(algo, under(arrays, "trials/state/search"))
         if reason := settings.difference(options | arrays, self._options | self._settings, free):
             self._refuse(reason)
         was_compiled = options.get("compiled", False)
         trials = self._trials_from(under(arrays, "trials"), was_compiled)
-        if not any_seed and not np.array_equal(trials.key_words, self._words):
+        if self._plan.seed is not None and not np.array_equal(trials.key_words, self._plan.words):
             self._refuse("the seed differs")
-        exact = not was_compiled and not self._compiled
-        reason = self._evidence.objection(trials, arrays, exact)
+        reason = self._evidence.objection(trials, arrays, was_compiled)
         if self._hosts.any(reason is not None)[0]:
             self._refuse(reason or "another host's f gives other values")
-        if self._driver.memo is not None and (memo := under(arrays, "memo")):
-            self._driver.memo.add(memo["points"], memo["values"])
+        if self._memo is not None and (memo := under(arrays, "memo")):
+            self._memo.restore(**memo)
+        self._kept = under(arrays, "kept")
         return trials
 
     def _trials_from(self, fields: Fields, was_compiled: bool) -> Trial:
-        job, state = self._driver.job, under(fields, "state")
+        job, state = self._stepper.job, under(fields, "state")
         outdated = upgrading.is_outdated(job.algo, under(state, "search"))
         with precision.scope(job.algo.space.dtype):
-            fields = replaced(fields, "state", upgrading.upgraded(job.algo, state))
+            fields = replaced(
+                fields, "state", _unrecorded(job, state) | upgrading.upgraded(job.algo, state)
+            )
             try:
-                trials = filled(trial_shapes(job.replace(f=None)), fields, (len(self._words),))
+                trials = filled(trial_shapes(job.replace(f=None)), fields, (self._plan.trials,))
             except MisfitError as error:
                 self._refuse(str(error))
             # The host saves between an ask and its tell, and resumes there.
             if not self._compiled and (was_compiled or outdated):
-                trials = jax.device_get(_with_batch_asked(job.algo, trials))
+                trials = jax.device_get(_with_batch_asked(job, trials))
         return trials
 
     def _refuse(self, reason: str) -> NoReturn:
@@ -180,11 +214,16 @@ class Checkpoint:
         )
 
 
-@jax.jit
-def _with_batch_asked(algo: Algorithm, trials: Trial) -> Trial:
-    def ask(trial: Trial) -> Trial:
-        key = StepKeys.of(trial.key_words, trial.state.nit).propose
-        genes, state = next_genes(algo, key, trial.state)
-        return trial.replace(state=state.replace(asked=genes))
+def _unrecorded(job: Job, state: Fields) -> Fields:
+    """Stands in for what early releases did not store. A result never rests on these."""
+    fitness = state.get("best_fitness", np.zeros(0))
+    return {
+        "worst_fitness": np.full_like(fitness, np.finfo(fitness.dtype).max),
+        "best_score/values": fitness,
+        "best_score/margins": np.zeros((*fitness.shape, job.margins), fitness.dtype),
+    }
 
-    return jax.lax.map(ask, trials)
+
+@jax.jit
+def _with_batch_asked(job: Job, trials: Trial) -> Trial:
+    return jax.lax.map(lambda trial: ask(job, trial), trials)

@@ -22,8 +22,9 @@ def describe(job: Job, problem: Problem, trials: int) -> tuple[dict[str, Any], F
         "boundary": type(algo.space).__name__,
         "dtype": algo.space.dtype.name,
         "trials": trials,
-        "maximize": problem.sign < 0,
+        "maximize": (np.asarray(problem.sign) < 0).tolist(),
         "constraints": len(problem.constraints),
+        "Constrained": problem.form.constrained,
         **_options(algo, _ROOT),
     }
     leaves = jax.tree.leaves_with_path({_ROOT: algo, "x0": job.x0})
@@ -76,7 +77,7 @@ def _options(node: Any, name: str) -> dict[str, Any]:
     if isinstance(node, Frozen):
         parts, found = leaf_fields(node), {name: type(node).__name__}
         for field, value in static_fields(node).items():
-            if isinstance(value, int | str):
+            if isinstance(value, int | str) and not field.startswith("_"):
                 found[f"{name}/{field}"] = value
     else:
         parts = {str(index): part for index, part in enumerate(node)}

@@ -15,7 +15,7 @@ from jaxga._runtime.one_kernel import in_one_kernel
 from jaxga._search import programs
 from jaxga._search.hosted import step
 from jaxga._search.hosted.packing import Packing
-from jaxga.algorithms.portfolio import Portfolio, hints
+from jaxga.algorithms.portfolio.first_descents import begins_with_descents, descends, descent_only
 from jaxga.spaces import Extended
 
 # Up to so many genes a step, unoptimised code is nearly as fast, and compiles in half the time.
@@ -54,12 +54,12 @@ class Exchange:
         may_settle: bool,
     ) -> None:
         algo, self._effort = job.algo, programs.effort_for(job, trials)
-        small = platform == "cpu" and self._effort == Effort.LIGHT and isinstance(algo, Portfolio)
+        small = platform == "cpu" and self._effort == Effort.LIGHT and begins_with_descents(algo)
         tiny = small and trials * algo.batch_size * algo.space.dim <= _MOST_UNOPTIMISED_GENES
         if tiny:
             self._effort = Effort.ONCE
         # Following constraints calls LAPACK, and `Extended` sorts.
-        plain = not hints.margins_wanted(algo) and not isinstance(algo.space, Extended)
+        plain = not job.margins and not isinstance(algo.space, Extended)
         one_kernel = small and plain and algo.batch_size <= _LARGEST_BATCH_IN_ONE_KERNEL
         self._form = _Form(*packings, noise, platform, one_kernel, tiny and may_settle)
         self._compiled: Any = None
@@ -90,17 +90,15 @@ def _function_for(form: _Form) -> Any:
     return in_one_kernel(function) if form.one_kernel else function
 
 
-def _exchange(form: _Form, packed_rules: Array, packed: Array, answers: Array) -> Any:
+def _exchange(form: _Form, packed_rules: Array, packed: Array, scores: Array) -> Any:
     rules, before = form.rules.unpack(packed_rules), form.pending.unpack(packed)
     algo, on_cpu = rules.job.algo, form.platform == "cpu"
     if form.descent_only:
-        rules = rules._replace(job=rules.job.replace(algo=hints.descent_only(algo)))
+        rules = rules._replace(job=rules.job.replace(algo=descent_only(algo)))
     with only_forms("cpu" if on_cpu else "accelerator"):
         in_turn = algo.trials_diverge and on_cpu
-        after, questions, keys = step.exchange(rules, form.noise, before, answers, in_turn)
+        after, request, keys = step.exchange(rules, form.noise, before, scores, in_turn)
     if form.descent_only:
-        descends = hints.descends(after.trial.state.search) & hints.descends(
-            before.trial.state.search
-        )
-        questions = jnp.where(descends[:, None, None], questions, _LEFT_OUT)
-    return form.pending.pack(after, jnp), questions, keys
+        both = descends(after.trial.state.search) & descends(before.trial.state.search)
+        request = jnp.where(both[:, None, None], request, _LEFT_OUT)
+    return form.pending.pack(after, jnp), request, keys

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._engine.records import Score
 from jaxga._kernels.packing import choose, pack, unpack
 from jaxga._kernels.xla import take_rows
 from jaxga._pytree import Frozen
@@ -103,10 +104,10 @@ class Descent(Frozen, static=("batch",)):
         """Returns the next batch. Rows that the descent has no use for keep their `samples`."""
         raise NotImplementedError
 
-    def update(
-        self, state: DescentState, genes: Array, fitness: Array, extra: Array | None
+    def learn(
+        self, state: DescentState, genes: Array, fitness: Array, score: Score
     ) -> DescentState:
-        """Takes a batch's fitness, and the gradient or the constraint values that go with it."""
+        """Takes a batch's fitness, and the gradient or the margins in its score."""
         raise NotImplementedError
 
     def leading_row(self, state: DescentState, fitness: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._engine.records import Score
 from jaxga._kernels.packing import choose
 from jaxga._kernels.xla import take_rows
 from jaxga.algorithms.convergence import value_resolution
@@ -107,19 +108,20 @@ class BoxedDescent(Descent):
         opposite = jnp.where(jnp.minimum(ahead, behind) >= spacing, -spacing, spacing / 2)
         return jnp.where(ahead >= behind, 1, -1) * jnp.where(second, opposite, spacing)
 
-    def update(
-        self, state: DescentState, genes: Array, fitness: Array, extra: Array | None
+    def learn(
+        self, state: DescentState, genes: Array, fitness: Array, score: Score
     ) -> DescentState:
-        """Takes a batch's fitness. `extra` is the gradient at its `leading_row`, or None."""
-        walk, notes = state.walk, state.notes
-        has_gradient = np.False_ if extra is None else jnp.isfinite(extra).all()
+        walk, notes, gradient = state.walk, state.notes, None
+        if score.gradient is not None:
+            gradient = score.gradient(take_rows(genes, self.leading_row(state, fitness)))
+        has_gradient = np.False_ if gradient is None else jnp.isfinite(gradient).all()
         state, arrived = self._moved(state, genes, fitness, has_gradient)
         batch = jnp.stack([notes.spacings, fitness], axis=1)
         readings = self._filed(notes.readings, walk.cursor, batch)
         slopes, curvatures = _differentiate(readings, walk.value)
         measured = (walk.phase == SLOPE) & (walk.cursor + self.batch >= self._differences(walk))
-        if extra is not None:
-            exact = state.metric.slopes(extra * self._widths)
+        if gradient is not None:
+            exact = state.metric.slopes(gradient * self._widths)
             usable = arrived & has_gradient
             slopes, measured = jnp.where(usable, exact, slopes), measured | usable
         state = state.replace(notes=notes._replace(readings=readings))

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxga._engine.ranking import nan_last
+from jaxga._engine.records import Score
 from jaxga._kernels.packing import choose
 from jaxga._kernels.xla import matmul, take_rows, when
-from jaxga._objective import nan_last
 from jaxga.algorithms.convergence import value_resolution
 from jaxga.algorithms.descent.base import (
     DONE,
@@ -92,19 +93,18 @@ class ConstrainedDescent(Descent, static=("margins",)):
         used = jnp.where(on_line, number == walk.cursor, number < self.space.dim)
         return self._batch_of(state, jnp.where(on_line, trial[None], probes), used, samples), state
 
-    def update(
-        self, state: DescentState, genes: Array, fitness: Array, extra: Array | None
+    def learn(
+        self, state: DescentState, genes: Array, fitness: Array, score: Score
     ) -> DescentState:
-        """Takes a batch's fitness. `extra` has the margins of each row."""
-        assert extra is not None
-        extra = nan_last(extra)
+        assert score.margins is not None
+        margins = nan_last(score.margins)
         walk, row = state.walk, self.leading_row(state, fitness)
-        leader = tuple(take_rows(each, row) for each in (genes, fitness, extra))
+        leader = tuple(take_rows(each, row) for each in (genes, fitness, margins))
         tried, bend = self._tried(state, *leader)
         state = choose(
             walk.phase <= RESUME,
             self._started(state, *leader),
-            choose(walk.phase == SLOPE, self._probed(state, genes, fitness, extra), tried),
+            choose(walk.phase == SLOPE, self._probed(state, genes, fitness, margins), tried),
         )
         bend = jnp.where(walk.phase == LINE, bend, 0)
         return when(state.walk.phase == LINE, lambda state: self._aimed(state, bend), state)

@@ -1,24 +1,24 @@
 """`Portfolio`: runs its searchers in turn behind one ask shape."""
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxga import _checks
+from jaxga._engine.records import Offer, Score
 from jaxga._kernels.packing import pack
 from jaxga._kernels.xla import take_rows, when_cheap
 from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.convergence import ranks_of
+from jaxga.algorithms.descent import can_follow
 from jaxga.algorithms.descent.base import DONE
 from jaxga.algorithms.es import ES, gaussian
 from jaxga.algorithms.es.opening import refines
 from jaxga.algorithms.portfolio.control import Control, Window
-from jaxga.algorithms.portfolio.gradients import gradient_or_nan
-from jaxga.algorithms.portfolio.lineup import Hints, Lineup
+from jaxga.algorithms.portfolio.lineup import Lineup
 from jaxga.algorithms.portfolio.progress import Lows
 from jaxga.algorithms.portfolio.schedule import BLOCKS, DESCENT
 from jaxga.algorithms.portfolio.searchers import Scored
@@ -26,7 +26,7 @@ from jaxga.algorithms.portfolio.state import PortfolioState
 from jaxga.spaces import Space
 
 
-class Portfolio(Algorithm, static=("batch", "hints")):
+class Portfolio(Algorithm, static=("batch", "_offer", "_descent_only")):
     """Shares the evaluations among several kinds of search, and restarts each as it ends.
 
     This is what `minimize` runs by default. A quasi-Newton descent goes first. It then takes turns
@@ -50,7 +50,8 @@ class Portfolio(Algorithm, static=("batch", "hints")):
     """
 
     batch: int
-    hints: Hints = Hints()  # Only `minimize` sets these.
+    _offer: Offer = Offer()
+    _descent_only: bool = False  # Leaves the other searchers out of the program.
     trials_diverge: ClassVar[bool] = True
 
     def __init__(self, space: Space, *, batch_size: int | None = None) -> None:
@@ -93,11 +94,32 @@ class Portfolio(Algorithm, static=("batch", "hints")):
     def propose(self, key: Array, search: PortfolioState) -> tuple[Array, PortfolioState]:
         # Only one searcher's draws are used in a step, so all of them can share the key.
         lineup, samples = Lineup.of(self), self.space.sample(key, self.batch)
-        branches = [partial(searcher.propose, key) for searcher in lineup.searchers]
+        branches = [partial(searcher.propose, key) for searcher in lineup.searchers()]
         return lax.switch(lineup.active_searcher(search), branches, search, samples)
 
     def update(
         self, key: Array, search: PortfolioState, genes: Array, fitness: Array
+    ) -> PortfolioState:
+        return self._updated(key, search, genes, fitness, Score(fitness))
+
+    def _offered(self, offer: Offer) -> "Portfolio":
+        if type(self).update is not Portfolio.update:  # A subclass's is told only the fitness.
+            return self
+        margins = offer.margins if can_follow(self.space.dim, offer.margins) else 0
+        return self.replace(_offer=offer._replace(margins=margins))
+
+    def _needed(self, search: PortfolioState) -> Array:
+        return lax.iota(np.int32, self.batch) < Lineup.of(self).rows_needed(search)
+
+    def _learn(
+        self, key: Array, search: PortfolioState, genes: Array, fitness: Array, score: Score
+    ) -> PortfolioState:
+        if type(self).update is not Portfolio.update:
+            return self.update(key, search, genes, fitness)
+        return self._updated(key, search, genes, fitness, score)
+
+    def _updated(
+        self, key: Array, search: PortfolioState, genes: Array, fitness: Array, score: Score
     ) -> PortfolioState:
         lineup = Lineup.of(self)
         control, window, ranks = search.control, search.window, ranks_of(fitness)
@@ -112,32 +134,17 @@ class Portfolio(Algorithm, static=("batch", "hints")):
             lows=window.lows.merge(lows),
         )
         search = search.replace(best_genes=jnp.where(is_best, winner, search.best_genes))
-        branches = [partial(searcher.update, key) for searcher in lineup.searchers]
-        batch = Scored(genes, fitness, ranks, winner)
+        gradient = score.gradient if self._offer.gradients else None
+        branches = [partial(searcher.update, key) for searcher in lineup.searchers(gradient)]
+        batch = Scored(genes, fitness, ranks, winner, score.margins)
         search = lax.switch(lineup.active_searcher(search), branches, search, batch)
 
-        search = search.replace(extra=None, packed_window=pack(after, self.space.dtype))
+        search = search.replace(packed_window=pack(after, self.space.dtype))
         stopped = (control.schedule.active == DESCENT) & (search.descent.walk.phase == DONE)
         packed = (search.packed_control, search.packed_window)
         due = stopped | (after.step >= after.length)
         packed = when_cheap(due, lambda _: lineup.review(search), packed)
         return search.replace(packed_control=packed[0], packed_window=packed[1])
-
-    def _examine(
-        self, search: PortfolioState, f: Any, genes: Array, fitness: Array
-    ) -> PortfolioState:
-        def margins(_: Array) -> Array:
-            return jax.vmap(f.margins)(self.space.decode(genes))
-
-        def gradient(_: Array) -> Array:
-            row = Lineup.of(self).descent.leading_row(search.descent, fitness)
-            return gradient_or_nan(f, search.best_genes)(take_rows(genes, row))
-
-        if not self.hints.margins and not self.hints.gradients:
-            return search
-        count, descends = self.hints.margins, search.control.schedule.active == DESCENT
-        unused = jnp.zeros((self.batch, count) if count else self.space.dim, self.space.dtype)
-        return search.replace(extra=when_cheap(descends, margins if count else gradient, unused))
 
     def _first_state(self, key: Array, given: int) -> PortfolioState:
         space, dtype, lineup = self.space, self.space.dtype, Lineup.of(self)

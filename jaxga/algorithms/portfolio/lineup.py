@@ -1,5 +1,6 @@
 """The searchers of one portfolio, and the review that hands over from one to the next."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,14 +17,6 @@ from jaxga.algorithms.portfolio.schedule import BLOCKS, DESCENT, KINDS, Sizes
 from jaxga.algorithms.portfolio.state import PortfolioState
 
 
-class Hints(NamedTuple):
-    """What `minimize` knows of a search, beside the values of f."""
-
-    margins: int = 0  # How many constraint values come with each point.
-    gradients: bool = False  # Whether f may be differentiated.
-    descent_only: bool = False  # Leaves the other searchers out of the program.
-
-
 class Lineup(NamedTuple):
     """The algorithms behind the kinds of search, all with the portfolio's space and batch size."""
 
@@ -36,32 +29,33 @@ class Lineup(NamedTuple):
 
     @classmethod
     def of(cls, portfolio: Any) -> "Lineup":
-        space, batch, hints = portfolio.space, portfolio.batch, portfolio.hints
+        space, batch, offer = portfolio.space, portfolio.batch, portfolio._offer
         es = ES(space, batch_size=batch)
         return cls(
             es=es,
             blocks=DE(space, population_size=batch, batch_size=batch, strategy="blocks"),
             adaptive=DE(space, batch_size=batch),
-            descent=descent_for(space, batch, hints.margins),
-            sizes=Sizes(space.dim, batch, slow_slopes=es.diagonal and not hints.gradients),
-            descent_only=hints.descent_only,
+            descent=descent_for(space, batch, offer.margins),
+            sizes=Sizes(space.dim, batch, slow_slopes=es.diagonal and not offer.gradients),
+            descent_only=portfolio._descent_only,
         )
 
-    @property
-    def searchers(self) -> list[searchers.Searcher]:
+    def searchers(
+        self, gradient: Callable[[Array], Array] | None = None
+    ) -> list[searchers.Searcher]:
         """One for each kind, in their order, except that the first kinds share the first."""
         if self.descent_only:
-            return [searchers.AbsentSearcher(), searchers.DescentSearcher(self.descent)]
+            return [searchers.AbsentSearcher(), searchers.DescentSearcher(self.descent, gradient)]
         return [
             searchers.GaussianSearcher(self.es),
             searchers.BlocksSearcher(self.blocks),
             searchers.AdaptiveSearcher(self.adaptive),
-            searchers.DescentSearcher(self.descent),
+            searchers.DescentSearcher(self.descent, gradient),
         ]
 
     def active_searcher(self, state: PortfolioState) -> Array:
         """Returns the place among `searchers` of the one that takes this step."""
-        return jnp.maximum(state.control.schedule.active - (KINDS - len(self.searchers)), 0)
+        return jnp.maximum(state.control.schedule.active - (KINDS - len(self.searchers())), 0)
 
     def rows_needed(self, state: PortfolioState) -> Array:
         """Returns how many first rows of the proposed batch have to be evaluated."""
@@ -70,7 +64,7 @@ class Lineup(NamedTuple):
 
     def review(self, state: PortfolioState) -> tuple[Array, Array]:
         """Closes a window. Returns the packed control and window that start the next."""
-        outcome, *others = (searcher.outcome(state) for searcher in self.searchers)
+        outcome, *others = (searcher.outcome(state) for searcher in self.searchers())
         for place, other in enumerate(others, 1):
             outcome = choose(self.active_searcher(state) == place, other, outcome)
         control, dtype = state.control.after(state.window, outcome, self.sizes), state.fitness.dtype

@@ -4,11 +4,13 @@ A searcher's `propose` also gets uniform samples, which open a run and fill a po
 changes only its own fields of the state.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga._engine.records import Score
 from jaxga._kernels.packing import choose
 from jaxga.algorithms.de import DE, DESearch
 from jaxga.algorithms.descent import Descent
@@ -32,6 +34,7 @@ class Scored(NamedTuple):
     fitness: Array
     ranks: Array
     winner: Array  # The best row's genes.
+    margins: Array | None
 
 
 def _opening(state: PortfolioState) -> Array:
@@ -118,6 +121,7 @@ class DescentSearcher(NamedTuple):
     """DESCENT: from x0, from a new best point, from beside it, or from the best of a batch."""
 
     descent: Descent
+    gradient: Callable[[Array], Array] | None
 
     def propose(
         self, key: Array, state: PortfolioState, samples: Array
@@ -135,7 +139,8 @@ class DescentSearcher(NamedTuple):
         return genes, state.replace(descent=descent)
 
     def update(self, key: Array, state: PortfolioState, batch: Scored) -> PortfolioState:
-        descent = self.descent.update(state.descent, batch.genes, batch.fitness, state.extra)
+        score = Score(batch.fitness, batch.margins, gradient=self.gradient)
+        descent = self.descent.learn(state.descent, batch.genes, batch.fitness, score)
         return state.replace(descent=descent)
 
     def outcome(self, state: PortfolioState) -> Outcome:

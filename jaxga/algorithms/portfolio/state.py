@@ -11,7 +11,7 @@ from jaxga.algorithms.es.gaussian import Draw, Gaussian
 from jaxga.algorithms.portfolio.control import Control, Window
 
 
-class PortfolioState(Frozen, optional=("extra",)):
+class PortfolioState(Frozen):
     """Every searcher's state. The population is that of the DE on blocks of variables."""
 
     population: Array
@@ -20,7 +20,6 @@ class PortfolioState(Frozen, optional=("extra",)):
     draw: Draw
     adaptive: DESearch
     descent: DescentState
-    extra: Array | None  # Only within a step: the batch's constraint margins, or a gradient.
     best_genes: Array
     packed_control: Array
     packed_window: Array

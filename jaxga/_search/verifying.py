@@ -1,0 +1,209 @@
+"""Puts each result to the user's own functions. What they say is what is reported."""
+
+import numpy as np
+
+from jaxga import _checks
+from jaxga._engine.ranking import is_capped
+from jaxga._evaluate import agreement
+from jaxga._evaluate.calls import Answer
+from jaxga._evaluate.host import CHECK_KEY, Evaluation, Evaluator
+from jaxga._problem import precision
+from jaxga._runtime.hosts import Hosts
+from jaxga._search.attempt import Attempt
+from jaxga._search.routes import Route, UnfaithfulError
+from jaxga._search.stepper import Summary
+
+# From this budget on, a search on the host spends one call to see whether f repeats its value.
+_LEAST_BUDGET_TO_SEEK_NOISE = 1000
+_MOST_TRIALS_CHECKED = 8
+_READS_F = (
+    "A constraint's values change when f is called, so the search followed stale ones: have f "
+    "return (value, constraint values), and wrap it in jaxga.Constrained."
+)
+
+
+def verified(attempt: Attempt, summary: Summary) -> tuple[dict[int, Evaluation], str]:
+    """Returns the user's own calls at the trials' points, and any reason to distrust the search.
+
+    It counts new calls in the summary, and may move a point by a rounding to make it feasible. If
+    compiled code was not the user's function, it raises `UnfaithfulError` for another try.
+    """
+    if attempt.route is None:
+        return _on_host(attempt, summary)
+    own, reason = _compiled(attempt, attempt.route, summary)
+    if Hosts(attempt.plan.mesh).any(reason is not None)[0]:
+        reason = reason or "f differs on another host"
+        if attempt.halt is None:  # Whoever halted a search does not want another.
+            raise UnfaithfulError(reason)
+        return own, f"It followed other values than f's ({reason}): pass jit=False."
+    return own, ""
+
+
+def leading_trial(fitness: np.ndarray, own: dict[int, Evaluation]) -> int:
+    """The best trial. Among equals it is one that has an aux, which the memo does not keep."""
+    answers = (own[trial].answer if trial in own else None for trial in range(len(fitness)))
+    lacks_aux = [answer is None or answer.aux is None for answer in answers]
+    return int(np.lexsort((lacks_aux, fitness))[0])
+
+
+def seeks_noise(attempt: Attempt) -> bool:
+    """Says whether to call f once more at the end. On a grid, no point is called twice."""
+    on_host = attempt.route is None and attempt.evaluator.memo is None
+    return on_host and attempt.budget >= _LEAST_BUDGET_TO_SEEK_NOISE
+
+
+def _on_host(attempt: Attempt, summary: Summary) -> tuple[dict[int, Evaluation], str]:
+    evaluator, problem, own = attempt.evaluator, attempt.plan.problem, {}
+    recalled = attempt.checkpoint and attempt.checkpoint.recalled
+    for trial, best in evaluator.best.items():
+        if not attempt.resumed or np.array_equal(best.vector, summary.x[trial]):
+            summary.x[trial], own[trial] = best.vector, best.evaluation
+    top = leading_trial(summary.fitness, own)
+    if attempt.resumed and summary.fitness[top] < np.inf and (top not in own or evaluator.memo):
+        # The value is an earlier run's. This call, like that which recognised f, is not counted.
+        flat = problem.variables.flat_of(summary.x[top])
+        is_recalled = recalled is not None and np.array_equal(recalled.flat, flat)
+        own[top] = recalled if recalled and is_recalled else _at(evaluator, flat)
+    if top not in own:
+        return own, ""
+
+    before, caller = own[top], evaluator
+    again = before.answer is None or (seeks_noise(attempt) and attempt.halt is None)
+    if problem.constraints:
+        own[top] = _with_fresh_constraints(evaluator, before)
+        if not _same_constraints(evaluator, before, own[top]) or _has_constant_constraint(
+            evaluator, before
+        ):
+            again, caller = True, Evaluator(problem)  # What f stores in a worker is not seen here.
+    for trial in own:
+        wanted = again if trial == top else own[trial].answer is None
+        if wanted and summary.nfev[trial] < attempt.budget:
+            summary.nfev[trial] += 1
+            own[trial] = _called_again(caller if trial == top else evaluator, own[trial])
+    if problem.constraints and not _same_constraints(evaluator, before, own[top]):
+        repeats = _same_constraints(
+            evaluator, own[top], _with_fresh_constraints(evaluator, own[top])
+        )
+        return own, _READS_F if repeats else ""
+    _warn_of_noise(before, own[top], summary.history.fun[top, 0])
+    return own, ""
+
+
+def _at(evaluator: Evaluator, flat: np.ndarray) -> Evaluation:
+    """Calls the user's functions. f may be undefined where a constraint fails, and then is NaN."""
+    try:
+        return evaluator.at(flat)
+    except Exception:
+        if not evaluator.constraints:
+            raise
+        values = [each[0] for each in evaluator.constraint_values(flat[None])]
+        values += [np.zeros(1)] * evaluator.problem.form.constrained
+        if evaluator.problem.is_feasible(values):
+            raise
+        return Evaluation(flat, Answer(np.nan), values)
+
+
+def _called_again(evaluator: Evaluator, earlier: Evaluation) -> Evaluation:
+    """A whole search is worth more than this last call, so it outlives a failure of the call."""
+    try:
+        return _at(evaluator, earlier.flat)
+    except (Exception, KeyboardInterrupt) as error:
+        _checks.warn(f"a last call of f at the result, to check it, raised {error!r}")
+        return earlier
+
+
+def _with_fresh_constraints(evaluator: Evaluator, evaluation: Evaluation) -> Evaluation:
+    fresh = [each[0] for each in evaluator.constraint_values(evaluation.flat[None])]
+    return evaluation._replace(constraint_values=fresh + evaluation.constraint_values[len(fresh) :])
+
+
+def _same_constraints(evaluator: Evaluator, one: Evaluation, other: Evaluation) -> bool:
+    count = len(evaluator.constraints)
+    pairs = zip(one.constraint_values[:count], other.constraint_values, strict=False)
+    return all(np.allclose(*pair, 1e-9, 1e-12, equal_nan=True) for pair in pairs)
+
+
+def _has_constant_constraint(evaluator: Evaluator, evaluation: Evaluation) -> bool:
+    """A value that ignores x may be one that f stores."""
+    variables = evaluator.problem.variables
+    values = evaluator.constraint_values(np.vstack([evaluation.flat, variables.scattered(3)]))
+    pairs = zip(evaluator.problem.constraints, values, strict=True)
+    can_move = (variables.first < variables.last).any()
+    return can_move and any((own == own[0]).all(axis=0).any() for each, own in pairs if each.fun)
+
+
+def _warn_of_noise(before: Evaluation, now: Evaluation, first_value: float) -> None:
+    if before.answer is None or now.answer is None:
+        return
+    one, other = before.answer.value, now.answer.value
+    # Sums on several threads may round otherwise each time. This only decides whether to warn.
+    eps = np.finfo(np.float32 if now.answer.from_jax else np.float64).eps
+    size = abs(first_value) if np.isfinite(first_value) else 0
+    if not np.allclose(one, other, eps**0.75, agreement.ROUNDINGS * eps * size, equal_nan=True):
+        _checks.warn(
+            f"f gave {one} and then {other} at the same point, so the search followed its luckiest "
+            "draws, and the result has the fresh value: if f is noisy, pass noisy=True"
+        )
+
+
+def _compiled(
+    attempt: Attempt, route: Route, summary: Summary
+) -> tuple[dict[int, Evaluation], str | None]:
+    evaluator, problem, own, reason = attempt.evaluator, attempt.plan.problem, {}, None
+    count = (1 if route.traced.f.calls_host else _MOST_TRIALS_CHECKED) if route.checked else 0
+    for trial in np.argsort(summary.fitness, kind="stable")[:count].tolist():
+        fitness = summary.fitness[trial]
+        evaluation = _at(evaluator, problem.variables.flat_of(summary.x[trial]))
+        seems_feasible = fitness < np.inf and not (problem.limits and is_capped(fitness))
+        found = float(problem.values(fitness)) if seems_feasible and not problem.noisy else None
+        if seems_feasible or not np.isnan(evaluation.answer.value).all():  # type: ignore[union-attr]
+            reason = reason or agreement.difference(problem, route.reference, evaluation, found)
+        if (
+            seems_feasible
+            and not problem.noisy
+            and not problem.is_feasible(evaluation.constraint_values)
+        ):
+            inside = (
+                None if reason else _stepped_inside(evaluator, route, summary.x[trial], evaluation)
+            )
+            if inside is None:
+                reason = reason or "a constraint that holds when compiled fails in your own call"
+            else:
+                summary.x[trial], evaluation = inside
+                found = float(route.traced.at(evaluation.flat, CHECK_KEY)[0])
+        own[trial] = evaluation if found is None else _more_precise(route, evaluation, found)
+    return own, reason
+
+
+def _stepped_inside(
+    evaluator: Evaluator, route: Route, vector: np.ndarray, outside: Evaluation
+) -> tuple[np.ndarray, Evaluation] | None:
+    """Returns the nearest point that is feasible by the user's own call, and that call."""
+    problem, count = evaluator.problem, evaluator.problem.form.objectives or 1
+    if route.traced.f.calls_host:  # It would see calls that nobody counts.
+        return None
+    gaps = agreement.numbers_in(problem, outside) - route.traced.at(outside.flat, CHECK_KEY)
+    for nearby in agreement.feasible_nearby(problem, route.traced, vector, gaps[count:]):
+        evaluation = _at(evaluator, problem.variables.flat_of(nearby))
+        if problem.is_feasible(evaluation.constraint_values):
+            return (
+                None
+                if agreement.difference(problem, route.traced, evaluation)
+                else (nearby, evaluation)
+            )
+    return None
+
+
+def _more_precise(route: Route, own: Evaluation, found: float) -> Evaluation:
+    """Keeps a float64 value where the user's float32 one differs only by its rounding there."""
+    answer = own.answer
+    is_wider = route.traced.dtype.itemsize > precision.users_own().itemsize
+    if answer is None or not (is_wider and answer.from_jax) or np.ndim(answer.value):
+        return own
+    gap, eps = abs(answer.value - found), float(np.finfo(np.float32).eps)
+    excused = gap <= agreement.ROUNDINGS * eps * min(abs(found), abs(answer.value))
+    if not excused and not route.traced.f.calls_host:
+        excused = gap <= agreement.rounding_at(route.traced, own.flat, eps)[0]
+    if not excused:
+        return own
+    return own._replace(answer=answer._replace(value=found))

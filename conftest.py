@@ -13,6 +13,8 @@ if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 11):
     _OLDER = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ["XLA_FLAGS"] = f"{_OLDER} {os.environ['XLA_FLAGS']}"
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tests patch our code and count compiles, and must leave nothing in the home folder.
+os.environ.setdefault("JAXGA_CACHE", "off")
 
 import hypothesis
 import jax

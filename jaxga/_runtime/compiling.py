@@ -11,6 +11,8 @@ from typing import Any
 
 import jax
 
+from jaxga._runtime import stored_programs
+from jaxga._runtime.internals import trace_context
 from jaxga._runtime.tracing import traces_in
 from jaxga._runtime.versions import CPU_HAS_OLDER_EMITTERS
 
@@ -43,6 +45,7 @@ def jit(
     *,
     split_kernels: bool = True,
     library_kernels: bool = True,
+    stored: bool = False,
     **settings: Any,
 ) -> "Program":
     """Is `jax.jit`, but of all such functions only the latest `MOST_PROGRAMS` programs are kept.
@@ -55,6 +58,8 @@ def jit(
             options only for an outermost call, so leave these out of pure functions.
         split_kernels: Lets a CPU share one kernel among threads, which pays only if cores are idle.
         library_kernels: Lets a CPU hand sums and products to a library, which pays on large arrays.
+        stored: Keeps a CPU's programs on disk for later processes, if they hold no code of the
+            user's. The function must depend on nothing but its arguments and its closure.
         settings: Those of `jax.jit`. Name static arguments by `static_argnames`.
     """
     options: dict[str, Any] = {}
@@ -72,7 +77,7 @@ def jit(
             options["xla_cpu_experimental_ynn_fusion_type"] = ""
     flags = os.environ.get("XLA_FLAGS", "")
     options = {name: value for name, value in options.items() if name not in flags}
-    return Program(function, options, settings)
+    return Program(function, options, settings, stored and platform == "cpu")
 
 
 _recent: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -88,9 +93,14 @@ class Program:
     """
 
     def __init__(
-        self, function: Callable[..., Any], options: dict[str, Any], settings: dict[str, Any]
+        self,
+        function: Callable[..., Any],
+        options: dict[str, Any],
+        settings: dict[str, Any],
+        stored: bool = False,
     ) -> None:
         self._function, self._options, self._settings = function, options, settings
+        self._stored = stored
         static = settings.get("static_argnames", ())
         self._static = (static,) if isinstance(static, str) else tuple(static)
         self._parameters = list(inspect.signature(function).parameters) if static else []
@@ -106,42 +116,79 @@ class Program:
                     raise
                 _refused_options.update(refused)
 
-    def for_arguments(self, *args: Any, **kwargs: Any) -> Any:
-        """Returns the plain `jax.jit` for such arguments, which is quicker to call in a loop."""
-        options = {k: v for k, v in self._options.items() if k not in _refused_options}
-        named = dict(zip(self._parameters, args, strict=False)) | kwargs
-        static = [named.get(name) for name in self._static]
-        traced = (
-            {k: x for k, x in named.items() if k not in self._static} if static else (args, kwargs)
-        )
+    def for_arguments(self, *args: Any, **kwargs: Any) -> Callable[..., Any]:
+        """Returns the function for just such arguments, which is quicker to call in a loop."""
+        jitted = self._jitted(args, kwargs)
+        if not self._stored or not stored_programs.is_wanted():
+            return jitted
+        static, traced = self._split(args, kwargs)
         leaves, structure = jax.tree.flatten(traced)
-        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        key = (
-            self._function,
-            *options.items(),
-            *self._settings.items(),
-            *static,
-            structure,
-            shapes,
-        )
-        with _recent_lock:
-            if (jitted := _recent.pop(key, None)) is None:
-                jitted = jax.jit(
-                    _copy_of(self._function), compiler_options=options, **self._settings
-                )
-            _recent[key] = jitted
-            if len(_recent) > MOST_PROGRAMS:
-                _recent.popitem(last=False)
-        return jitted
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return jitted
+        kinds = tuple(map(_kind, leaves))
+
+        def from_disk() -> Callable[..., Any]:
+            parts = self._function, self._options, self._settings, static, structure, kinds
+            compiled = stored_programs.load_or_compile(
+                parts, lambda: jitted.lower(*args, **kwargs).compile()
+            )
+            if compiled is None:
+                return jitted
+            return functools.partial(self._call_without_static, compiled) if static else compiled
+
+        return _remembered((jitted, kinds, trace_context()), from_disk)
 
     def trace(self, *args: Any, **kwargs: Any) -> Any:
-        return self.for_arguments(*args, **kwargs).trace(*args, **kwargs)
+        return self._jitted(args, kwargs).trace(*args, **kwargs)
 
     def lower(self, *args: Any, **kwargs: Any) -> Any:
         return self.trace(*args, **kwargs).lower()
 
     def eval_shape(self, *args: Any, **kwargs: Any) -> Any:
-        return self.for_arguments(*args, **kwargs).eval_shape(*args, **kwargs)
+        return self._jitted(args, kwargs).eval_shape(*args, **kwargs)
+
+    def _jitted(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        options = {k: v for k, v in self._options.items() if k not in _refused_options}
+        static, traced = self._split(args, kwargs)
+        leaves, structure = jax.tree.flatten(traced)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        settings = *options.items(), *self._settings.items()
+        return _remembered(
+            (self._function, settings, static, structure, shapes),
+            lambda: jax.jit(_copy_of(self._function), compiler_options=options, **self._settings),
+        )
+
+    def _split(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[tuple[Any, ...], Any]:
+        """Returns the static arguments, and the others as `(args, kwargs)`."""
+        if not self._static:
+            return (), (args, kwargs)
+        by_place = dict(zip(self._parameters, args, strict=False))
+        static = tuple((by_place | kwargs).get(name) for name in self._static)
+        return static, (
+            [value for name, value in by_place.items() if name not in self._static],
+            {name: value for name, value in kwargs.items() if name not in self._static},
+        )
+
+    def _call_without_static(self, compiled: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        _, (traced_args, traced_kwargs) = self._split(args, kwargs)
+        return compiled(*traced_args, **traced_kwargs)
+
+
+def _remembered(key: Hashable, make: Callable[[], Any]) -> Any:
+    if (program := _recent.get(key)) is None:
+        program = make()  # Outside the lock, as it may compile.
+    with _recent_lock:
+        _recent[key] = program = _recent.pop(key, program)
+        if len(_recent) > MOST_PROGRAMS:
+            _recent.popitem(last=False)
+    return program
+
+
+def _kind(leaf: Any) -> Hashable:
+    """All of an argument that selects a program: its type, and where it lies."""
+    kind = jax.typeof(leaf)
+    place = (repr(leaf.sharding), leaf.committed) if isinstance(leaf, jax.Array) else None
+    return kind.shape, str(kind.dtype), kind.weak_type, place
 
 
 def _copy_of(function: Callable[..., Any]) -> Callable[..., Any]:

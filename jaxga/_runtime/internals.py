@@ -1,9 +1,9 @@
-"""The few parts of JAX below its public interface that tracing needs, in each version's form."""
+"""The few parts of JAX below its public interface that we need, in each version's form."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
-from jax._src import ad_checkpoint, api_util, callback, debugging
+from jax._src import ad_checkpoint, api_util, callback, config, debugging
 from jax._src.interpreters import partial_eval
 from jax._src.lax.control_flow import common, loops
 
@@ -60,3 +60,15 @@ def forget_traces(bodies: Sequence[Any]) -> None:
                 cache.evict_weakref(body)
         elif cache is not _SHARED_WITH_JIT:
             cache.cache_clear()
+
+
+def trace_context() -> Hashable:
+    """Returns the settings of this thread on which JAX makes a trace depend."""
+    return config.trace_context()
+
+
+def load_lapack() -> None:
+    """JAX does this when it lowers a call of LAPACK. A loaded program would crash without it."""
+    from jaxlib import lapack
+
+    lapack._lapack.initialize()

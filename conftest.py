@@ -2,6 +2,7 @@
 
 import gc
 import os
+import tempfile
 from fnmatch import fnmatchcase
 from importlib.metadata import version
 from pathlib import Path
@@ -13,12 +14,15 @@ if tuple(map(int, version("jaxlib").split(".")[:2])) < (0, 11):
     _OLDER = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ["XLA_FLAGS"] = f"{_OLDER} {os.environ['XLA_FLAGS']}"
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Tests patch our code and count compiles, and must leave nothing in the home folder.
-os.environ.setdefault("JAXGA_CACHE", "off")
+if "JAXGA_CACHE_DIR" not in os.environ:  # Every process of this run shares it, and no other.
+    _PROGRAMS = tempfile.TemporaryDirectory(prefix="jaxga-programs-", ignore_cleanup_errors=True)
+    os.environ["JAXGA_CACHE_DIR"] = _PROGRAMS.name
 
 import hypothesis
 import jax
 import pytest
+
+from jaxga._runtime import compiling
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40
@@ -53,6 +57,15 @@ def compiles():
     return _compiles
 
 
+@pytest.fixture(autouse=True)
+def _own_programs(request):
+    """A test that may patch our code, or that counts compiles, shares no stored program."""
+    with pytest.MonkeyPatch.context() as patch:
+        if {"monkeypatch", "compiles"} & set(request.fixturenames):
+            patch.setenv("JAXGA_CACHE", "off")
+        yield
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs(request):
     """Frees compiled programs before a module, but only if needed: modules share many of them.
@@ -65,3 +78,4 @@ def _release_programs(request):
     tests = (item for item in request.session.items if item.path == request.path)
     if crowded or any("compiles" in getattr(item, "fixturenames", ()) for item in tests):
         jax.clear_caches()
+        compiling._recent.clear()

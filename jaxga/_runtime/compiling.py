@@ -59,7 +59,7 @@ def jit(
         split_kernels: Lets a CPU share one kernel among threads, which pays only if cores are idle.
         library_kernels: Lets a CPU hand sums and products to a library, which pays on large arrays.
         stored: Keeps a CPU's programs on disk for later processes, if they hold no code of the
-            user's. The function must depend on nothing but its arguments and its closure.
+            user's. The function must donate nothing, and read only its arguments and its closure.
         settings: Those of `jax.jit`. Name static arguments by `static_argnames`.
     """
     options: dict[str, Any] = {}
@@ -130,7 +130,9 @@ class Program:
         def from_disk() -> Callable[..., Any]:
             parts = self._function, self._options, self._settings, static, structure, kinds
             compiled = stored_programs.load_or_compile(
-                parts, lambda: jitted.lower(*args, **kwargs).compile()
+                parts,
+                lambda: jitted.lower(*args, **kwargs).compile(),
+                lambda loaded: loaded(*traced[0], **traced[1]),
             )
             if compiled is None:
                 return jitted

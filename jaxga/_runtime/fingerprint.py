@@ -20,6 +20,7 @@ from jaxga._runtime.internals import trace_context
 _PACKAGE = Path(__file__).parents[1]
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _CONTAINERS = (tuple, list, dict, type(None))
+_KNOWN_MODULES = ("jaxga.", "jax.tree_util", "jax._src.tree_util")  # JAX's are for `Partial`.
 
 
 class _UnknownError(Exception):
@@ -62,7 +63,7 @@ def _describe(item: object) -> object:
     if kind in _PLAIN or isinstance(item, np.dtype):
         return repr(item)
     if isinstance(item, type):
-        if item not in _CONTAINERS and not item.__module__.startswith("jaxga."):
+        if item not in _CONTAINERS and not item.__module__.startswith(_KNOWN_MODULES):
             raise _UnknownError
         return item.__module__, item.__qualname__
     if isinstance(item, np.generic) and item.dtype.kind in "biuf":

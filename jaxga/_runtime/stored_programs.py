@@ -24,14 +24,21 @@ def is_wanted() -> bool:
     return allowed and not debugging and jax.process_count() == 1
 
 
-def load_or_compile(parts: object, compile_: Callable[[], Compiled]) -> Compiled | None:
-    """Returns the CPU program that `parts` describe, or None if they hold anything of the user's."""
+def load_or_compile(
+    parts: object, compile_: Callable[[], Compiled], call: Callable[[Compiled], object]
+) -> Compiled | None:
+    """Returns the CPU program that `parts` describe, or None if they hold code of the user's.
+
+    A loaded program must survive one `call`: one that JAX took from its own cache is stored
+    without its kernels, which shows only when it runs.
+    """
     folder, name = disk.folder(), fingerprint((parts, jax.device_count("cpu")))
     if folder is None or name is None:
         return None
     with contextlib.suppress(Exception):  # Whatever is wrong with a file, compiling mends it.
         if (content := disk.read(folder / name)) is not None:
-            return _load(content)
+            jax.block_until_ready(call(loaded := _load(content)))
+            return loaded
     compiled = compile_()
     with contextlib.suppress(Exception):  # Not every program can be stored.
         _store(folder / name, compiled)

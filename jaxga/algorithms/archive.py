@@ -1,13 +1,12 @@
 """The best distinct points that an island has seen, and their principal axes."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga._kernels.xla import in_turn_on_cpu, matmul, replace_matches
+from jaxga._kernels.eigen import principal_axes
+from jaxga._kernels.xla import matmul, replace_matches
 from jaxga._pytree import Frozen
 from jaxga.algorithms.base import saturating_add
 from jaxga.spaces import Space
@@ -65,14 +64,17 @@ class Archive(Frozen):
             self.genes, self.ranks, wanted, genes
         )
         entries = jnp.sum(enters, dtype=np.int32)
-        scatter = _scatter_matrix(space, genes[:1], new_genes, new_fitness < jnp.inf)
+        used = new_fitness < jnp.inf
+        scatter = _scatter_matrix(space, genes[:1], new_genes, used)
+        # Newcomers turn the axes only a little if the points far outnumber the variables.
+        near = jnp.sum(used, dtype=np.int32) > 3 * space.dim
         return self.replace(
             genes=new_genes,
             fitness=new_fitness,
             prints=new_prints,
             ranks=new_ranks,
             admitted=saturating_add(self.admitted, entries),
-            axes=_principal_axes(scatter, entries > 0, self.axes),
+            axes=_principal_axes(scatter, self.axes, entries > 0, near),
         )
 
 
@@ -88,18 +90,10 @@ def _scatter_matrix(space: Space, anchor: Array, genes: Array, used: Array) -> A
     return matmul(offsets, offsets.T) - total * total.T / weights.sum()
 
 
-def _principal_axes(scatter: Array, changed: Array, old: Array) -> Array:
-    """Returns the eigenvectors, or `old` if the points are as before or have collapsed to one.
-
-    In those cases a CPU skips `eigh`, which is most of the time of a step.
-    """
+def _principal_axes(scatter: Array, old: Array, changed: Array, near: Array) -> Array:
+    """Returns the new axes, or `old` if the points are as before or have collapsed to one."""
     # Solvers differ on a tiny or zero matrix, so they get one of trace 1, or the identity.
     trace = jnp.diagonal(scatter).sum()
     usable = trace >= jnp.finfo(trace.dtype).tiny  # Not so for the NaN of an empty archive.
     matrix = jnp.where(usable, scatter / trace, jnp.eye(len(old), dtype=old.dtype))
-
-    def refitted(needed: Array, matrix: Array, old: Array) -> Array:
-        solve = partial(lax.linalg.eigh, symmetrize_input=False, sort_eigenvalues=False)
-        return lax.cond(needed, lambda: solve(matrix)[0], lambda: old)
-
-    return in_turn_on_cpu(refitted, changed & usable, matrix, old)
+    return principal_axes(matrix, old, changed & usable, near)

@@ -19,7 +19,8 @@ class DPMBGA(Islands):
     With m the mean of an island's best distinct members, and sᵢ² their variance along axis vᵢ, a
     child is m + Σ zᵢ √amplification sᵢ vᵢ, with zᵢ ~ N(0, 1). The axes are the variables' own, or
     the principal axes of an archive of the island's best points, taken with each variable in units
-    of its width. Those cost O(n³) an island and a step.
+    of its width. Those cost O(n³) an island and a step. In 8 to 32 variables a CPU follows them by
+    one Jacobi sweep a step, and solves for them anew if that leaves a correlation above 0.2.
 
     The method and the defaults are from Hiroyasu, Miki, Sano, Shimosaka, Tsutsui and Dongarra,
     "Distributed probabilistic model-building genetic algorithm". It does not say what enters the

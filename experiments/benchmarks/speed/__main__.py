@@ -20,7 +20,7 @@ _PACKAGES = ("jax", "evosax", "mutax", "pygmo", "pymoo", "scipy")
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks.speed")
-    parser.add_argument("--study", action="append", choices=STUDIES, help="default: all three")
+    parser.add_argument("--study", action="append", choices=STUDIES, help="default: all")
     parser.add_argument("--out", type=Path, metavar="DIR", help="keep JSON, Markdown and a figure")
     args = parser.parse_args()
     try:

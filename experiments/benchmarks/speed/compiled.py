@@ -165,11 +165,16 @@ def _islands(case: Case, upper: np.ndarray) -> jaxga.Islands:
     return jaxga.Islands(_chc(case, upper, count), count)
 
 
+def _dpmbga(case: Case, upper: np.ndarray) -> jaxga.DPMBGA:
+    return jaxga.DPMBGA(jaxga.spaces.Bounded(-upper, upper), population_size=case.batch or 512)
+
+
 CONTESTANTS = {
     "objective alone": sharded(objective_alone),
     "jaxga CHC": ours(_chc),
     "jaxga MGG": ours(_mgg),
     "jaxga Islands": ours(_islands),
+    "jaxga DPMBGA": ours(_dpmbga),
     "jaxga minimize": minimize,
     "evosax SimpleGA": sharded(functools.partial(evosax, "SimpleGA")),
     "evosax DE": sharded(functools.partial(evosax, "DifferentialEvolution")),

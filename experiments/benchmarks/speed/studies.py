@@ -1,4 +1,4 @@
-"""The three studies: what each measures, and its tables."""
+"""The studies: what each measures, and its tables."""
 
 from collections.abc import Sequence
 from operator import itemgetter
@@ -27,6 +27,11 @@ def throughput() -> Records:
     return [measure(name, [each])[0] for each, names in heats for name in names]
 
 
+def dpmbga() -> Records:
+    case = Case("sphere", "centre", 20, 30, 100_000, None, "float32", batch=512)
+    return [measure(name, [case])[0] for name in ("jaxga DPMBGA", _JAX_PEERS[0])]
+
+
 def throughput_tables(records: Records) -> list[Table]:
     heat = itemgetter("function", "dtype")
     base = {heat(r): median(r["rates"]) for r in records if r["contestant"] == _JAX_PEERS[0]}
@@ -44,7 +49,8 @@ def throughput_tables(records: Records) -> list[Table]:
         for r in records
     ]
     header = ["function", "", "M evals/s", "spread", "× SimpleGA", "cold s", "warm s", "peak MB"]
-    title = "Throughput: 20 variables, 30 trials of 100,000 evaluations, 200 a step"
+    batch = records[0]["batch"]
+    title = f"Throughput: 20 variables, 30 trials of 100,000 evaluations, {batch} a step"
     return [Table(title, header, rows, [f"Device: {records[0]['device']}."], labels=2)]
 
 
@@ -145,6 +151,7 @@ def scaling_figure(records: Records) -> Any:
 
 STUDIES = {
     "throughput": (throughput, throughput_tables),
+    "dpmbga": (dpmbga, throughput_tables),
     "target": (target, target_tables),
     "scaling": (scaling, scaling_tables),
 }

@@ -41,6 +41,18 @@ def draw_families(key: Array, size: int, families: int, parents: int) -> Array:
 
 def breed(crossover: Crossover, space: Space, key: Array, parents: Array, count: int) -> Array:
     """Makes (count, families, dim) children in range, from (parents, families, dim) genes."""
+    draw = crossing(crossover, space, key, parents, count)
+    children = confine(space, key, draw, parents[:1], crossover.genewise)
+    # Glued bounds are one point. Always write it as the lower bound, or two equal parents could
+    # seem a whole period apart.
+    lower, upper = (along(bound, children) for bound in space.gene_bounds)
+    return jnp.where(along(space.glued, children) & (children >= upper), lower, children)
+
+
+def crossing(
+    crossover: Crossover, space: Space, key: Array, parents: Array, count: int
+) -> Callable[[Array], Array]:
+    """Returns a function from a key to the children of `breed`, before any repair."""
     parents = parents[:, None]
     anchor = parents[:1]
     # On a glued space, each parent moves by whole periods to lie nearest the first, the anchor.
@@ -67,10 +79,7 @@ def breed(crossover: Crossover, space: Space, key: Array, parents: Array, count:
         litters = crossover.cross(key, parents, shape, frame).swapaxes(0, 1)
         return litters.reshape(-1, *shape[1:])[:count]
 
-    children = confine(space, key, draw, anchor[0], crossover.genewise)
-    # Glued bounds are one point. Always write it as the lower bound, or two equal parents could
-    # seem a whole period apart.
-    return jnp.where(glued & (children >= upper), lower, children)
+    return draw
 
 
 def mutate(
@@ -111,7 +120,7 @@ def confine(
         if genewise:
             return tries + 1, jnp.where(space.strays(genes), fresh, genes)
         broods = (each.reshape(len(genes), -1, space.dim) for each in (genes, fresh))
-        refilled = jax.vmap(partial(_refill_brood, space), 1, 1)(*broods)
+        refilled = jax.vmap(partial(refill_brood, space), 1, 1)(*broods)
         return tries + 1, refilled.reshape(genes.shape)
 
     def unsettled(carry: tuple[Array, Array]) -> Array:
@@ -120,7 +129,7 @@ def confine(
     return space.repair(lax.while_loop(unsettled, redraw, (jnp.int32(1), genes))[1], origin)
 
 
-def _refill_brood(space: Space, brood: Array, fresh: Array) -> Array:
+def refill_brood(space: Space, brood: Array, fresh: Array) -> Array:
     """Replaces a family's strays by fresh children in range. Any of them will do for any stray."""
     stray, usable = space.strays(brood).any(axis=1), ~space.strays(fresh).any(axis=1)
     place, found = jnp.cumsum(jnp.stack([stray, usable]), axis=1, dtype=np.int32) - 1

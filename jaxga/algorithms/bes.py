@@ -33,10 +33,10 @@ class BESSearch(Members):
 class BES(PopulationAlgorithm, static=("most_helpers",)):
     """A (μ + λ) genetic algorithm whose children outside the box may breed, but are not evaluated.
 
-    Crossovers favour the middle of their parents, and so miss an optimum near a wall. Such children,
-    the *helpers*, put parents on both sides of it. Those with the least distance from the box,
-    ‖(x − clip(x)) / width‖, are kept until they are too old. Each takes the place of one of the
-    worst members when random pairs mate.
+    Crossovers favour the middle of their parents, and so miss an optimum near a wall. *Helpers*,
+    which are children outside the box, put parents on both sides of it. Those with the least
+    distance from the box, ‖(x − clip(x)) / width‖, are kept until they are too old. Each takes the
+    place of one of the worst members when random pairs mate.
 
     Pairs go on mating until they have a whole batch of children inside the box, so every point
     asked is one call of f. After 100 broods, a gene that is still outside is copied from a member.
@@ -80,7 +80,9 @@ class BES(PopulationAlgorithm, static=("most_helpers",)):
         if _checks.is_traced(helper_rate):
             raise TypeError("helper_rate sets a size, so it cannot be traced: pass a Python float")
         # The small term keeps 0.29 of 100 from rounding down to 28.
-        self.most_helpers = math.floor(_checks.number("helper_rate", helper_rate, 0, 1) * size + 1e-9)
+        self.most_helpers = math.floor(
+            _checks.number("helper_rate", helper_rate, 0, 1) * size + 1e-9
+        )
         if self.most_helpers == size:
             raise ValueError("helper_rate must be below 1, or no evaluated member may breed")
         if not _checks.is_traced(helper_lifetime):
@@ -147,5 +149,8 @@ class BES(PopulationAlgorithm, static=("most_helpers",)):
         rows = lax.top_k(jnp.where(usable, -squares, -jnp.inf), self.most_helpers)[1]
         # Only the walls are passed: a variable that wraps around goes back into its range.
         genes = jnp.where(space.strays(genes), genes, space.repair(genes))
-        genes, lives = jnp.where(usable[:, None], genes, space.lower[None]), jnp.where(usable, lives, 0)
+        genes, lives = (
+            jnp.where(usable[:, None], genes, space.lower[None]),
+            jnp.where(usable, lives, 0),
+        )
         return search.replace(helpers=take_rows(genes, rows), lives=take_rows(lives, rows))

@@ -24,11 +24,11 @@ _FUNCTIONS = {"sphere": (jaxga.problems.sphere, 10), "rastrigin": (jaxga.problem
 _SHIFTS = {"centre": 0.0, "wall": 4.5, "corner": _HALF_WIDTH}
 
 _ABOUT = (
-    "Crossovers crowd the centre of a box. Someya and Yamamura (2002) outline two cures by Tsutsui, "
-    "which both let members leave it. Boundary extension by mirroring (bem) evaluates such a member "
-    "at its mirror image. Boundary extension with extended selection (bes) never evaluates it, but "
-    "lets a few such helpers breed. The outline has no formula or figure for bes, so ours is a "
-    "reading of it, and there is nothing published to compare with.",
+    "Crossovers crowd the centre of a box. Someya and Yamamura (2002) outline two cures by "
+    "Tsutsui, which both let members leave it. Boundary extension by mirroring (bem) evaluates "
+    "such a member at its mirror image. Boundary extension with extended selection (bes) never "
+    "evaluates it, but lets a few such helpers breed. The outline has no formula or figure for "
+    "bes, so ours is a reading of it, and there is nothing published to compare with.",
     "All three methods are one genetic algorithm: 100 members, random pairs, BLX-0.5 and (μ + λ) "
     "survival. In the plain box (box), children outside are drawn again and none helps.",
 )

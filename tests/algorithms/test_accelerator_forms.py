@@ -10,6 +10,7 @@ import pytest
 import jaxga
 from jaxga._engine.step import step_if
 from jaxga._kernels.platforms import only_forms
+from jaxga.algorithms.bes import BES
 from jaxga.spaces import Bounded, Extended, Quotient, Torus
 
 KEY = jax.random.key(0)
@@ -27,6 +28,7 @@ CASES = {
     "CHC-Extended": (partial(jaxga.CHC, population_size=16), Extended, "accelerator"),
     "MGG": (partial(jaxga.MGG, population_size=12, children=5, families=2), Torus, "tpu"),
     "EMGG": (partial(jaxga.EMGG, population_size=12, rounds=2), Quotient, "accelerator"),
+    "BES": (partial(BES, population_size=16), Bounded, "accelerator"),
     "GA": (partial(jaxga.GA, population_size=10, children=6), Bounded, "accelerator"),
     "JGG": (partial(jaxga.JGG, max_population_size=300), Bounded, "accelerator"),
     "G3": (partial(jaxga.G3, population_size=6), Quotient, "accelerator"),

@@ -9,6 +9,7 @@ import pytest
 
 import jaxga
 from jaxga._runtime.versions import enable_x64
+from jaxga.algorithms.bes import BES
 from jaxga.spaces import Bounded, Extended, Mirrored, Quotient, Torus
 
 ALGORITHMS = {
@@ -16,6 +17,7 @@ ALGORITHMS = {
     "mgg": partial(jaxga.MGG, population_size=15, children=7, families=2),
     "emgg": partial(jaxga.EMGG, population_size=21, rounds=5),
     "dpmbga": partial(jaxga.DPMBGA, population_size=32, islands=2),
+    "bes": partial(BES, population_size=31),
     "ga": partial(jaxga.GA, population_size=20),
     "jgg": jaxga.JGG,
     "g3": partial(jaxga.G3, children=30),

@@ -13,6 +13,7 @@ from jaxga.experiments._harness import Settings, Task, contrast, lead, storage
 
 RESULTS = Path(__file__).parents[2] / "experiments" / "results"
 NAMES = ["table3", "table4", "table5", "table6", "tsc", "emgg", "dpmbga", "textbook", "bias", "g3"]
+NAMES += ["bes"]
 
 
 def cell(values, solved=True, problem="p", method="m", published=None):

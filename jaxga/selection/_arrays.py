@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga._engine.ranking import nan_last
+from jaxga._engine.ranking import feasible_first, is_infeasible, nan_last, violation_in
 
 
 def as_fitness(name: str, values: Any) -> Array:
@@ -17,6 +17,16 @@ def as_fitness(name: str, values: Any) -> Array:
     return nan_last(
         fitness if jnp.issubdtype(fitness.dtype, jnp.floating) else fitness.astype(float)
     )
+
+
+def values_or_violations(fitness: Array) -> Array:
+    """Returns what may be subtracted: f, and +inf where infeasible; or, if all are, violations."""
+    infeasible = is_infeasible(fitness)
+    # No violation gives so high a fitness, so one that does is a huge value of f, as are the rest.
+    highest = feasible_first(*np.array([[0], [np.inf]], fitness.dtype))[0]
+    unconstrained = jnp.any(infeasible & (fitness > highest))
+    others = jnp.where(is_infeasible(fitness.min()), violation_in(fitness), jnp.inf)
+    return jnp.where(infeasible & ~unconstrained, others, fitness)
 
 
 def check_indices(rule: str, values: Any, count: int) -> Array:

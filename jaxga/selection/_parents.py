@@ -13,7 +13,7 @@ from jaxga._kernels import random
 from jaxga._kernels.segments import search_sorted
 from jaxga._kernels.xla import take_rows
 from jaxga._pytree import Frozen
-from jaxga.selection._arrays import as_fitness, as_indices, check_indices
+from jaxga.selection._arrays import as_fitness, as_indices, check_indices, values_or_violations
 
 
 class Selection(Frozen):
@@ -99,6 +99,9 @@ class Proportionate(Selection):
     So f's sign, offset and units do not matter. Members at +inf are picked only if all are, and
     members at −inf share all the picks. Where no member leads, the best have equal odds.
 
+    With constraints, only the feasible members take part. While there is none, the lead is in total
+    violation.
+
     >>> import jax, jaxga
     >>> picks = jaxga.selection.Proportionate()(jax.random.key(0), [-1.0, -9.0, -3.0], 10_000)
     >>> [round(float((picks == member).mean()), 1) for member in range(3)]
@@ -109,6 +112,8 @@ class Proportionate(Selection):
         """It has no settings."""
 
     def select(self, key: Array, fitness: Array, count: int) -> Array:
+        if fitness.dtype.itemsize >= 4:
+            fitness = values_or_violations(fitness)
         finite, best = jnp.isfinite(fitness), fitness.min()
         worst = jnp.max(jnp.where(finite, fitness, -jnp.inf))
         # Halves keep the differences from overflowing.

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxga._engine.ranking import feasible_first
 from jaxga._runtime.versions import enable_x64
 from jaxga.selection import Proportionate, Ranking, Tournament
 
@@ -55,6 +56,19 @@ def test_proportionate_ignores_sign_and_units(scale, offset):
     ],
 )
 def test_proportionate_with_infinite_or_equal_fitness(fitness, weights):
+    assert_odds(Proportionate(), fitness, weights)
+
+
+@pytest.mark.parametrize(
+    ("violations", "weights"),
+    [
+        ([0, 0, 2, 0, 1e-9], [8, 0, 0, 4, 0]),
+        ([1, 0, 2, 3, INF], [0, 1, 0, 0, 0]),
+        ([1, 9, 3, INF, 0.5], [8, 0, 6, 0, 8.5]),
+    ],
+)
+def test_proportionate_picks_the_feasible_by_value_or_else_all_by_violation(violations, weights):
+    fitness = feasible_first(np.float32(FITNESS), np.float32(violations))
     assert_odds(Proportionate(), fitness, weights)
 
 

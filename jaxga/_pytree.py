@@ -132,6 +132,24 @@ def static_fields(node: Frozen) -> dict[str, Any]:
     return {name: getattr(node, name) for name in node._static_fields}
 
 
+def path_name(path: Any) -> str:
+    """Spells a pytree path as a name, such as "search/population"."""
+    return jax.tree_util.keystr(path, simple=True, separator="/")
+
+
+def restructured(tree: Any, like: Any) -> Any:
+    """Returns a tree in the containers of `like`, if their leaves have the same names.
+
+    Orbax gives back every tuple as a list, and every named tuple or dataclass as a dict.
+    """
+    leaves = {path_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    paths, structure = jax.tree.flatten_with_path(like)
+    names = [path_name(path) for path, _ in paths]
+    if tree is None or like is None or sorted(names) != sorted(leaves):
+        return tree
+    return jax.tree.unflatten(structure, [leaves[name] for name in names])
+
+
 def is_key(leaf: Any) -> bool:
     """Says whether a leaf is a typed random key, or the shape of one, which NumPy cannot hold."""
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

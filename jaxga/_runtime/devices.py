@@ -7,6 +7,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxga._pytree import is_key
 from jaxga._runtime import resources
 
 
@@ -34,7 +35,7 @@ def shard(tree: Any, mesh: Mesh) -> Any:
 def to_host(tree: Any) -> Any:
     """Returns whole NumPy copies of sharded arrays, on every host."""
     if all(leaf.is_fully_addressable for leaf in jax.tree.leaves(tree)):
-        return jax.tree.map(np.array, jax.device_get(tree))
+        return jax.tree.map(lambda x: x if is_key(x) else np.array(x), jax.device_get(tree))
     return jax.tree.map(np.array, multihost_utils.process_allgather(tree, tiled=True))
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxga._pytree import Frozen, data_as_key, is_key, key_as_data
+from jaxga._pytree import Frozen, data_as_key, is_key, key_as_data, path_name
 
 Fields = dict[str, Any]
 Tree = TypeVar("Tree")
@@ -16,11 +16,6 @@ Tree = TypeVar("Tree")
 
 class MisfitError(ValueError):
     """Stored arrays lack a field that is needed, or have it in another shape."""
-
-
-def path_name(path: Any) -> str:
-    """Spells a pytree path as a name."""
-    return jax.tree_util.keystr(path, simple=True, separator="/")
 
 
 def named(tree: Any) -> Fields:

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxga._engine.history import History
+from jaxga._engine.records import Offer, Score
 from jaxga._engine.result import Result
+from jaxga._pytree import Frozen
 from jaxga._runtime.versions import enable_x64, x64_enabled
 from jaxga._stored.fields import Fields, MisfitError, filled, named, under
 from jaxga._stored.upgrading import upgraded
-from jaxga.algorithms.base import Algorithm, State, first_state
+from jaxga.algorithms.base import Algorithm, State, as_written, first_state, margin_count, offered
 
 
 @overload
@@ -63,6 +65,9 @@ def _state(algo: Algorithm, parts: dict[str, Any]) -> State:
     fields = named(parts)
     if (dtype := fields["best_fitness"].dtype) != algo.space.dtype:
         raise MisfitError(f"it is in {dtype} and the space in {algo.space.dtype}")
+    if (score := parts.get("best_score")) is not None:
+        parts["best_score"] = score = Score(**score) if isinstance(score, Mapping) else score
+        algo = offered(algo, Offer(margin_count(score)))
     blank = _blank(algo, fields)
     fields = upgraded(algo, fields)
     state = filled(blank, fields, fields["nit"].shape)
@@ -74,7 +79,7 @@ def _state(algo: Algorithm, parts: dict[str, Any]) -> State:
         for name, part in parts.items()
         if part is not None and getattr(blank, name, None) is None
     }
-    return jax.tree.map(jnp.asarray, state.replace(**of_the_run))
+    return jax.tree.map(jnp.asarray, state.replace(**_known(State, of_the_run)))
 
 
 def _blank(algo: Algorithm, fields: Fields) -> State:
@@ -87,11 +92,18 @@ def _blank(algo: Algorithm, fields: Fields) -> State:
 
 
 def _result(algo: Algorithm, parts: dict[str, Any]) -> Result:
-    x = jax.eval_shape(algo.space.unflatten, algo.space.lower)
-    point = filled({"x": x}, named(parts), parts["fun"].shape)
+    blank = jax.eval_shape(algo.space.unflatten, algo.space.lower)
+    rows = parts["fun" if parts.get("on_front") is None else "on_front"].shape
+    x = as_written(algo.space, filled({"x": blank}, named(parts), rows)["x"])
     state = None if parts.get("state") is None else _state(algo, _parts(parts["state"]))
     history = History(**{"recorded": None} | _parts(parts["history"]))
-    return Result(**parts | point | {"history": history, "state": state})
+    return Result(**_known(Result, parts) | {"x": x, "history": history, "state": state})
+
+
+def _known(kind: type[Frozen], parts: dict[str, Any]) -> dict[str, Any]:
+    if unknown := parts.keys() - kind._field_names():
+        raise MisfitError(f"it has an unknown field {min(unknown)}")
+    return parts
 
 
 def _parts(stored: Any) -> dict[str, Any]:

@@ -76,7 +76,11 @@ class Exchange:
     def _first_call(self, arguments: tuple[Any, ...]) -> Any:
         form, self._compiled = self._form, None
         program = compiling.jit(
-            _function_for(form), self._effort, form.platform, library_kernels=not form.one_kernel
+            _function_for(form),
+            self._effort,
+            form.platform,
+            library_kernels=not form.one_kernel,
+            stored=True,
         )
         outputs = program(*arguments)
         self._compiled = program.for_arguments(*arguments)

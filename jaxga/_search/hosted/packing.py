@@ -6,24 +6,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxga._pytree import data_as_key, is_key, key_as_data
+
 
 class Packing(NamedTuple):
     """Lays a pytree's leaves end to end in a vector of integers, and keeps every bit of them."""
 
     structure: Any
     leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    keys: tuple[jax.ShapeDtypeStruct | None, ...]  # For each leaf that is a typed key.
 
     @classmethod
     def of(cls, tree: Any) -> "Packing":
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple((leaf.shape, np.dtype(leaf.dtype)) for leaf in leaves))
+        kinds = tuple((leaf.shape, np.dtype(leaf.dtype)) for leaf in map(key_as_data, leaves))
+        keys = (jax.ShapeDtypeStruct((), leaf.dtype) if is_key(leaf) else None for leaf in leaves)
+        return cls(structure, kinds, tuple(keys))
 
     def pack(self, tree: Any, xp: Any) -> Any:
         """`xp` is `numpy` or `jax.numpy`."""
         word = max(_bits(dtype) for _, dtype in self.leaves)
         parts = []
         for leaf, (_, dtype) in zip(jax.tree.leaves(tree), self.leaves, strict=True):
-            flat = xp.asarray(leaf, dtype).ravel()
+            flat = xp.asarray(key_as_data(leaf), dtype).ravel()
             parts.append((flat if dtype.kind in "biu" else flat.view(_bits(dtype))).astype(word))
         return xp.concatenate(parts)
 
@@ -36,6 +41,8 @@ class Packing(NamedTuple):
                 part.astype(dtype) if dtype.kind in "biu" else part.astype(_bits(dtype)).view(dtype)
             )
             leaves.append(flat.reshape(shape))
+        if any(key is not None for key in self.keys):
+            leaves = list(map(data_as_key, leaves, self.keys))
         return self.structure.unflatten(leaves)
 
 

@@ -27,8 +27,8 @@ Noise = Literal["each", "shared"] | None
 
 # A dispatch costs microseconds for each array, so a request and a score are one matrix each, with
 # a row a point. A request's last column is 1 where f is wanted. A score's columns are its values,
-# its margins, and one of these:
-SKIPPED, KNOWN, FAILED, CALLED = 0, 1, 2, 3  # The last two cost a call of f.
+# its margins, and twice its calls of f, plus 1 if it is known.
+SKIPPED = 0
 
 
 class Pending(NamedTuple):
@@ -86,9 +86,9 @@ def _exchange(rules: Rules, noise: Noise, alone: bool, pending: Pending, matrix:
     score = Score(
         values=matrix[:, :count] if count else matrix[:, 0],
         margins=matrix[:, count or 1 : -1] if job.margins else None,
-        known=(flags == KNOWN) | (flags == CALLED),
+        known=(flags.astype(np.int32) & 1) == 1,
     )
-    calls += (flags >= FAILED).sum(dtype=calls.dtype)
+    calls += (flags.astype(calls.dtype) >> 1).sum(dtype=calls.dtype)
     if queue is None:
         ranked, whole = (
             algo._ranking.rank(algo.space.decode(trial.state.asked), score),

@@ -73,7 +73,7 @@ class HostedStepper:
 
     def _open(self, function: Any, start: Any) -> None:
         program = compiling.jit(
-            function, Effort.ONCE, self._device.platform, static_argnames="noise"
+            function, Effort.ONCE, self._device.platform, stored=True, static_argnames="noise"
         )
         with self._scope():
             # An infeasible point costs no call of f, but must count towards the end of the search.
@@ -83,7 +83,7 @@ class HostedStepper:
             rules = step.Rules(
                 self.job, min(most, np.iinfo(jax.dtypes.canonicalize_dtype(int)).max)
             )
-            rules = jax.tree.map(lambda leaf: _strongly_typed(leaf, self._dtype), rules)
+            rules = jax.tree.map(lambda leaf: strongly_typed(leaf, self._dtype), rules)
             pending, *request = jax.device_get(program(rules, start, self._noise))
             self._packings = Packing.of(rules), Packing.of(pending)
             packed = self._packings[0].pack(rules, np), self._packings[1].pack(pending, np)
@@ -126,7 +126,7 @@ class HostedStepper:
         if batch is not None:
             columns = [batch.values.reshape(-1, count), (2 * batch.called + batch.known)[:, None]]
             if batch.margins is not None:
-                columns.insert(1, _in_columns(batch.margins, margins))
+                columns.insert(1, in_columns(batch.margins, margins))
             with np.errstate(over="ignore"):
                 scores[wanted] = np.concatenate(columns, axis=1)
         with precision.scope(self._dtype):
@@ -165,7 +165,7 @@ class HostedStepper:
         return self._packings[1].unpack(np.asarray(self._latest[0]))
 
 
-def _in_columns(margins: np.ndarray, count: int) -> np.ndarray:
+def in_columns(margins: np.ndarray, count: int) -> np.ndarray:
     """Fits margins into the columns that the search began with, and keeps their total violation."""
     if margins.shape[1] == count:
         return margins
@@ -173,6 +173,7 @@ def _in_columns(margins: np.ndarray, count: int) -> np.ndarray:
     return np.where(total > 0, total / count, nearest)[:, None].repeat(count, axis=1)
 
 
-def _strongly_typed(leaf: Any, dtype: np.dtype) -> np.ndarray:
+def strongly_typed(leaf: Any, dtype: np.dtype) -> np.ndarray:
+    """Returns a setting as an array, with a Python float in the search's precision."""
     array = np.asarray(leaf, dtype if isinstance(leaf, float) else None)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))

@@ -287,7 +287,7 @@ def _values_like(tree: Any, name: str, x: Any) -> list[Any]:
     if not _is_dict(tree):
         return [x]
     if not hasattr(x, "keys"):
-        raise TypeError(f"{name} must be a dict with the keys {list(tree)}, got {reprlib.repr(x)}")
+        raise ValueError(f"{name} must be a dict with the keys {list(tree)}, got {reprlib.repr(x)}")
     keys = list(x.keys())
     if missing := [key for key in tree if key not in keys]:
         raise ValueError(f"{name} lacks the variable {missing[0]!r}: give a value for each")

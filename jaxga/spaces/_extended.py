@@ -1,6 +1,6 @@
 """The glued box with a strip that makes f continuous across the seam."""
 
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, TypeGuard, Unpack
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -76,7 +76,7 @@ class Extended(Quotient, static=("interpolation",)):
         return self._corner(genes, self._share_of_lower(genes) > 0.5)
 
     def least_calls(self, f: Objective, batch: int) -> int:
-        return batch + 1 if isinstance(f, Separable) else batch
+        return batch + 1 if self._blends_terms(f) else batch
 
     def score(
         self,
@@ -87,7 +87,7 @@ class Extended(Quotient, static=("interpolation",)):
         *,
         ranking: Ranking = DEFAULT_RANKING,
     ) -> Ranked:
-        if isinstance(f, Separable):
+        if self._blends_terms(f):
             return self._score_terms(f, genes)
 
         def work(queue: CornerQueue) -> CornerQueue:
@@ -103,6 +103,10 @@ class Extended(Quotient, static=("interpolation",)):
         share = self._share_of_lower(genes)
         points, lower = self._corner(genes, share >= 1), self._onto_box(self.lower)
         return CornerQueue.plan(points, lower, share, self.interpolation == "simplex", budget)
+
+    def _blends_terms(self, f: Objective) -> TypeGuard[Separable]:
+        # The terms of an order, or of a chosen array, are not one for each gene.
+        return isinstance(f, Separable) and not (self._orders or self._option_counts)
 
     def _share_of_lower(self, genes: Array) -> Array:
         start, end = along(self.edges[1], genes), along(self.gene_bounds[1], genes)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxga._checks import is_traced
 from jaxga._kinds.base import Domain, Genes
@@ -62,10 +63,11 @@ class Scale(Frozen):
         xp: Any = np if isinstance(genes, np.ndarray) and not is_traced(self) else jnp
         most = float(np.finfo(genes.dtype).max)
 
-        def spread(numbers: Genes) -> Genes:
-            return xp.broadcast_to(xp.asarray(numbers).astype(genes.dtype), genes.shape)
+        def spread(numbers: Genes, dtype: DTypeLike = genes.dtype) -> Genes:
+            numbers = xp.asarray(numbers, dtype)
+            return numbers if xp is np else jnp.broadcast_to(numbers, genes.shape)
 
-        log, marked = (xp.broadcast_to(each, genes.shape) for each in (self.log, self.marked))
+        log, marked = spread(self.log, bool), spread(self.marked, bool)
         with np.errstate(over="ignore"):
             smooth = xp.exp(xp.where(log, genes, 0))
             if self.unit is not None:

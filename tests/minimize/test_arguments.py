@@ -79,7 +79,7 @@ def test_a_pytree_is_laid_flat_and_back():
         (BOX, {"workers": 0}, "workers must be at least 1"),
         (BOX, {"workers": 2, "jit": True}, "drop one"),
         (BOX, {"workers": map, "vectorized": True}, "drop one"),
-        (BOX, {"callback": lambda xk, convergence: None}, "one argument"),
+        (BOX, {"callback": lambda x, fun, context: None}, "one argument"),
         (BOX, {"checkpoint": True}, "path of a file"),
         (BOX, {"checkpoint": "."}, "is not a file"),
         (BOX, {"constraints": 3}, "constraints must be functions"),

@@ -96,6 +96,15 @@ def test_a_logarithmic_variable_reaches_its_bounds_and_stays_on_its_grid(dtype):
     assert slopes.tolist() == pytest.approx([0.3, 0, 1])
 
 
+def test_the_terms_of_an_order_are_not_blended_gene_by_gene():
+    costs = jax.random.uniform(KEY, (5, 5))
+    f = jaxga.Separable(lambda x: {"p": costs[jnp.arange(5), x["p"]]})
+    space = Extended({"p": Permutation(5)}, extension=1)
+    algo = jaxga.MGG(space, population_size=12, children=6)
+    state, _ = algo.step(KEY, algo.init(KEY), f)
+    assert np.isclose(state.best_fitness, f(state.best_x))
+
+
 def test_bounds_may_be_traced_and_log_may_mark_a_branch():
     def middle(upper):
         named = Bounded({"a": Real(1, upper, log=True), "n": Integer(0, upper)})

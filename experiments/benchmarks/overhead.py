@@ -1,18 +1,21 @@
 """Times what `jaxga.minimize` costs apart from the objective.
 
-    python experiments/benchmarks/overhead.py [--repeats N] [--cpu-time]
+    python experiments/benchmarks/overhead.py [--repeats N] [--cpu-time] [--only-start]
 
-It prints the time from starting Python to a first result, and the cost for each evaluation of a
-host objective, both in turns with SciPy's `differential_evolution`; and the fixed cost of a call.
+It prints the time from starting Python to a result, on a first run and on one that finds its
+programs on disk, and the cost for each evaluation of a host objective, all in turns with SciPy's
+`differential_evolution`; and the fixed cost of a call.
 """
 
 import argparse
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from statistics import median
 
+import jax
 import numpy as np
 from scipy.optimize import differential_evolution
 
@@ -42,15 +45,19 @@ def summary(values):
     return f"{median(values):.1f} ({min(values):.1f} to {max(values):.1f})"
 
 
-def first_call_seconds(clock, caller):
-    no_cache = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return timed(
-        clock,
-        subprocess.run,
-        [sys.executable, "-c", FIRST_CALL.format(caller)],
-        env=no_cache,
-        check=True,
-    )[0]
+def process_seconds(clock, caller, **settings):
+    # Bytecode is kept, as it is for an installed package, and JAX's own cache is not.
+    dropped = ("PYTHONDONTWRITEBYTECODE", "JAX_COMPILATION_CACHE_DIR", "JAXGA_CACHE")
+    env = {name: value for name, value in os.environ.items() if name not in dropped} | settings
+    command = [sys.executable, "-c", FIRST_CALL.format(caller)]
+    return timed(clock, subprocess.run, command, env=env, check=True)[0]
+
+
+def start_seconds(clock):
+    """The seconds of our first run, of our second, and of SciPy's."""
+    callers = FIRST_CALLERS[0], *FIRST_CALLERS
+    with tempfile.TemporaryDirectory() as empty:
+        return [process_seconds(clock, each, JAXGA_CACHE_DIR=empty) for each in callers]
 
 
 def later_call_milliseconds(clock):
@@ -90,16 +97,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
+    parser.add_argument("--only-start", action="store_true", help="time only whole processes")
     flags = parser.parse_args()
     repeats, clock = range(flags.repeats), cpu_time if flags.cpu_time else time.perf_counter
     print("CPU" if flags.cpu_time else "Wall", "times: median (least to most)")
-    own, peer = np.array(
-        [[first_call_seconds(clock, each) for each in FIRST_CALLERS] for _ in repeats]
-    ).T
-    print(
-        f"First call, from starting Python: {summary(own)} s, SciPy {summary(peer)} s, "
-        f"ratio {median(own) / median(peer):.1f}"
-    )
+    start_seconds(clock)  # This writes the bytecode.
+    *own, peer = np.array([start_seconds(clock) for _ in repeats]).T
+    for name, seconds in zip(("First", "Second"), own, strict=True):
+        print(
+            f"{name} run, from starting Python, on JAX {jax.__version__}: {summary(seconds)} s, "
+            f"SciPy {summary(peer)} s, ratio {median(seconds) / median(peer):.1f}",
+            flush=True,
+        )
+    if flags.only_start:
+        return
     later = [later_call_milliseconds(clock) for _ in range(1 + flags.repeats)][1:]
     print(f"Fixed cost of a later call: {summary(later)} ms")
     for dim in (2, 10, 30):

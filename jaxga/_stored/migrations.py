@@ -25,6 +25,7 @@ class Migration(NamedTuple):
             name. It returns the next version's state, or a dict of its fields; those left out
             get their values from `algo.start`.
         free_settings: Settings whose defaults changed too, so that an old checkpoint may differ.
+        applies: Says whether an algorithm of that class, with its settings, is concerned.
     """
 
     algorithm: type[Algorithm]
@@ -32,6 +33,7 @@ class Migration(NamedTuple):
     marker: str
     upgrade: Callable[[Any, Fields, Any, Any], Any]
     free_settings: tuple[str, ...] = ()
+    applies: Callable[[Any], bool] = lambda _: True
 
 
 MIGRATIONS = [Migration(Portfolio, version=1, marker="brood", upgrade=from_version_1)]

@@ -71,6 +71,8 @@ def jit(
         # The older emitters compile 40% sooner, but can take twice as long over a scatter.
         if effort != Effort.FULL and CPU_HAS_OLDER_EMITTERS:
             options["xla_cpu_use_fusion_emitters"] = False
+        if effort == Effort.ONCE and CPU_HAS_OLDER_EMITTERS:
+            options["xla_cpu_parallel_codegen_split_count"] = 2  # Each part copies the whole.
         if not split_kernels:
             options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         if not library_kernels:

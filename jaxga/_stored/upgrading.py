@@ -36,14 +36,16 @@ def free_settings(algo: Algorithm, search: Fields) -> set[str]:
 
 def upgraded(algo: Algorithm, state: Fields) -> Fields:
     """Returns the fields of a `State`, or of a stack of them, in today's layout."""
+    if not under(state, "mean"):  # In case the algorithm has gained a centre.
+        state = replaced(state, "mean", under(state, "best_x"))
     if not is_outdated(algo, under(state, "search")):
         return state
 
     def one_trial(_: tuple[int, ...], own: Fields) -> Fields:
-        return _upgraded_search(algo, under(own, "search"), own["best_x"], own["best_fitness"])
+        best_x = own.get("best_x")  # None for a pytree.
+        return _upgraded_search(algo, under(own, "search"), best_x, own["best_fitness"])
 
     state = replaced(state, "search", _by_row(one_trial, state, state["nit"].shape))
-    state.setdefault("mean", state["best_x"])  # In case the algorithm has gained a centre.
     shape = (algo.batch_size, algo.space.dim)
     if state["asked"].shape[-2:] != shape:
         nothing_asked = answered(jnp.broadcast_to(algo.space.lower, shape))
@@ -90,7 +92,7 @@ def _groups(algo: Algorithm) -> dict[str, Algorithm]:
 
 
 def _migrations_of(algo: Algorithm) -> list[Migration]:
-    own = [migration for migration in MIGRATIONS if isinstance(algo, migration.algorithm)]
+    own = [each for each in MIGRATIONS if isinstance(algo, each.algorithm) and each.applies(algo)]
     return sorted(own, key=lambda migration: migration.version)
 
 

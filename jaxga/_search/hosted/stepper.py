@@ -22,8 +22,8 @@ from jaxga._search.hosted.packing import Packing
 from jaxga._search.stepper import Summary
 from jaxga.algorithms.base import Algorithm
 
-# A remembered point is free, so a small budget gets more candidates. But a search that finds no
-# new points must still end, and in about the time that the default budget would take.
+# A remembered or infeasible point is free, so a small budget gets more candidates. But a search
+# that finds no new points must still end, and in about the time that the default budget would take.
 _CANDIDATES_A_CALL_WITH_MEMO = 10
 _MOST_FREE_CANDIDATES = 50_000
 
@@ -78,7 +78,7 @@ class HostedStepper:
         with self._scope():
             # An infeasible point costs no call of f, but must count towards the end of the search.
             most = self.job.max_evals
-            if self._evaluator.memo is not None:
+            if self._evaluator.memo is not None or self.job.algo._takes_any_points:
                 most += min(most * (_CANDIDATES_A_CALL_WITH_MEMO - 1), _MOST_FREE_CANDIDATES)
             rules = step.Rules(
                 self.job, min(most, np.iinfo(jax.dtypes.canonicalize_dtype(int)).max)

@@ -21,6 +21,7 @@ from jaxga._objective import BatchObjective, Objective, shares_key
 from jaxga._pytree import Frozen, leaf_fields
 from jaxga._runtime import devices, meshes
 from jaxga.algorithms.base import Algorithm, State
+from jaxga.algorithms.es import ES
 from jaxga.algorithms.migration import (
     Island,
     Migrants,
@@ -29,6 +30,7 @@ from jaxga.algorithms.migration import (
     settle,
     to_neighbours,
 )
+from jaxga.algorithms.openes import OpenES
 
 
 class IslandSearch(Frozen, static=("counts",)):
@@ -45,24 +47,29 @@ class IslandSearch(Frozen, static=("counts",)):
     @property
     def population(self) -> Array:
         """Every member's genes, island after island."""
-        parts = [group.population[..., :count, :, :] for group, count in self._counted]
-        return jnp.concatenate([x.reshape(*x.shape[:-3], -1, x.shape[-1]) for x in parts], -2)
+        return self._of_members("population")
 
     @property
     def fitness(self) -> Array:
         """Every member's fitness, in the order of `population`."""
-        parts = [group.fitness[..., :count, :] for group, count in self._counted]
-        return jnp.concatenate([x.reshape(*x.shape[:-2], -1) for x in parts], -1)
+        return self._of_members("fitness")
 
     @property
     def island_best(self) -> Array:
         """The lowest fitness on each island."""
-        parts = [group.fitness[..., :count, :].min(-1) for group, count in self._counted]
-        return jnp.concatenate(parts, -1)
+        axis = np.ndim(self.waited)
+        return jnp.concatenate([x.min(axis + 1) for x in self._of_islands("fitness")], axis)
 
-    @property
-    def _counted(self) -> list[tuple[Any, int]]:
-        return list(zip(self.groups, self.counts, strict=True))
+    def _of_members(self, name: str) -> Array:
+        """Joins a field that has a row a member. Any axes of trials stay in front."""
+        axis = np.ndim(self.waited)
+        parts = [jax.lax.collapse(x, axis, axis + 2) for x in self._of_islands(name)]
+        return jnp.concatenate(parts, axis)
+
+    def _of_islands(self, name: str) -> list[Array]:
+        trials = (slice(None),) * np.ndim(self.waited)
+        pairs = zip(self.groups, self.counts, strict=True)
+        return [getattr(group, name)[*trials, :count] for group, count in pairs]
 
 
 class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
@@ -72,7 +79,8 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
     they replace the worst and keep their fitness. An island that is filling its population takes
     no part. This is the scheme of Hiroyasu et al., "Distributed probabilistic model-building
     genetic algorithm". A batch, like `state.population`, lists the islands one after another, and
-    `state.search.island_best` has the lowest fitness on each.
+    `state.search.island_best` has the lowest fitness on each. If all run `ES` or `OpenES`,
+    `state.mean` is the centre of the island whose batches have the lowest median.
 
     Args:
         algo: An algorithm, or a list of them on one space, which share out the islands in order.
@@ -148,6 +156,18 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
             return algo.start_at(_own(key, number), points)
 
         return self.start(key).replace(groups=self._on_islands(start_at, (key, points)))
+
+    def mean_genes(self, search: IslandSearch) -> Array | None:
+        if not all(isinstance(group, ES | OpenES) for group in self.groups):
+            return None
+
+        def centre(algo: Algorithm, number: Array, shared: None, search: Any) -> Any:
+            if isinstance(algo, ES):  # Its centre may be that of an earlier run.
+                return algo.mean_genes(search), jnp.minimum(search.level, search.kept_level)
+            return algo.mean_genes(search), jnp.sort(search.fitness)[len(search.fitness) // 2]
+
+        centres, levels = zip(*self._on_islands(centre, None, search.groups), strict=True)
+        return _lowest_island(centres, levels, self.counts)[0]
 
     def propose(self, key: Array, search: IslandSearch) -> tuple[Array, IslandSearch]:
         def propose(algo: Algorithm, number: Array, key: Array, search: Any) -> Any:
@@ -253,8 +273,9 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
 
         everyone = jax.tree.map(joined, *meshes.replicated(leaving, mesh))
         arriving = meshes.replicated(around_ring(ring_key, everyone), mesh)
-        parts = (jnp.split(leaf, np.cumsum(self.counts)[:-1]) for leaf in arriving)
-        return [Migrants(*part) for part in zip(*parts, strict=True)]
+        leaves, structure = jax.tree.flatten(arriving)
+        parts = (jnp.split(leaf, np.cumsum(self.counts)[:-1]) for leaf in leaves)
+        return [structure.unflatten(part) for part in zip(*parts, strict=True)]
 
     def _on_islands(self, fn: Callable[..., Any], shared: Any, *stacked: Sequence[Any]) -> Any:
         """Maps `fn(algo, number, shared, *own)` over each group's islands, on their devices."""
@@ -298,16 +319,27 @@ def _summary(groups: Sequence[Ranked]) -> tuple[Array, Array, Array]:
 
 def _sharded_summary(groups: Sequence[Ranked], counts: Sequence[int]) -> tuple[Array, Array, Array]:
     """Is `_summary` by reductions alone, so that devices exchange one point and not all of them."""
-    points, values, calls = [], [], []
-    for scores, count in zip(groups, counts, strict=True):
-        row = np.arange(len(scores.best_fitness), dtype=np.int32)
-        fitness = jnp.where(row < count, scores.best_fitness, jnp.inf)
-        values.append(fitness.min())
-        winner = jnp.where(fitness == values[-1], row, count).min()
-        points.append(jnp.where((row == winner)[:, None], scores.best_x, 0).sum(0))
-        calls.append(jnp.where(row < count, scores.calls, 0).sum())
-    best = jnp.argmin(jnp.stack(values))
-    return jnp.stack(points)[best], jnp.stack(values)[best], jnp.stack(calls).sum()
+    points, values = zip(*((each.best_x, each.best_fitness) for each in groups), strict=True)
+    calls = [
+        jnp.where(np.arange(len(each.best_fitness)) < count, each.calls, 0).sum()
+        for each, count in zip(groups, counts, strict=True)
+    ]
+    return *_lowest_island(points, values, counts), jnp.stack(calls).sum()
+
+
+def _lowest_island(
+    points: Sequence[Array], values: Sequence[Array], counts: Sequence[int]
+) -> tuple[Array, Array]:
+    """Returns the point and the value of the island whose value is lowest, by reductions alone."""
+    winners, least = [], []
+    for own_points, own_values, count in zip(points, values, counts, strict=True):
+        row = np.arange(len(own_values), dtype=np.int32)
+        real = jnp.where(row < count, own_values, jnp.inf)
+        least.append(real.min())
+        winner = jnp.where(real == least[-1], row, count).min()
+        winners.append(jnp.where((row == winner)[:, None], own_points, 0).sum(0))
+    best = jnp.argmin(jnp.stack(least))
+    return jnp.stack(winners)[best], jnp.stack(least)[best]
 
 
 def _checked_algorithms(algo: Any) -> list[Algorithm]:
@@ -316,6 +348,8 @@ def _checked_algorithms(algo: Any) -> list[Algorithm]:
         raise TypeError(
             f"algo must be an algorithm such as jaxga.MGG(space), or a list of them, got {algo!r}"
         )
+    if len({each._objectives for each in algos}) > 1:
+        raise ValueError("the algorithms differ in their objectives: give them all the same number")
     space = algos[0].space
     for index, other in enumerate(each.space for each in algos):
         same = _structure(other) == _structure(space) and other.dtype == space.dtype

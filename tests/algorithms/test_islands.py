@@ -171,3 +171,17 @@ def test_misuse_is_explained():
         jaxga.Islands(mgg, 4, ring="star")
     with pytest.raises(TypeError, match="keeps no population and fitness"):
         jaxga.Islands(jaxga.Islands(mgg, 2), 2)
+
+
+def test_the_mean_of_islands_of_es_is_the_centre_of_the_best_island():
+    def two_wells(key, x):
+        height = jnp.minimum(jnp.sum((x - 50) ** 2), jnp.sum((x + 50) ** 2) + 20)
+        return height + jax.random.normal(key)
+
+    narrow = jaxga.ES(SPACE, sigma=5.0)
+    algo = jaxga.Islands([narrow, jaxga.ES(SPACE, batch_size=20, sigma=5.0)], 8, migrants=0)
+    state = jaxga.run(algo, jaxga.Noisy(two_wells), KEY, max_evals=10_000).state
+    centres = np.concatenate([group.gaussian.mean for group in state.search.groups])
+    assert (centres < 0).all(axis=1).any()
+    np.testing.assert_allclose(state.mean, [50, 50], atol=0.6)
+    assert jaxga.Islands([narrow, Still(SPACE, 0.0)], migrants=0).init(KEY).mean is None

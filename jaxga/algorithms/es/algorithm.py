@@ -15,16 +15,21 @@ from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.convergence import ranks_of, value_resolution
 from jaxga.algorithms.es import gaussian, walls
 from jaxga.algorithms.es.gaussian import Draw, Gaussian
-from jaxga.algorithms.es.opening import Opening, checked_sigma, refines, weight_scale
+from jaxga.algorithms.es.opening import (
+    REFINING_SIGMA,
+    Opening,
+    checked_sigma,
+    refines,
+    weight_scale,
+)
 from jaxga.algorithms.es.rates import MOST_DOUBLINGS
 from jaxga.algorithms.es.stalling import Window
 from jaxga.spaces import Space
 
 # covariance="auto" is "full" up to this many variables.
 _MOST_COUPLED = 200
-# The default deviation: in box widths, and in units of `weight_scale` when refining x0.
+# The default deviation, in box widths.
 _EXPLORING_SIGMA = 0.2
-_REFINING_SIGMA = 0.25
 # A run has converged once the better half of this many batches in a row had equal values.
 _FLAT_BATCHES = 10
 # A smaller generation cannot tell how long its steps should be, so it spans several batches.
@@ -114,7 +119,7 @@ class ES(Algorithm, static=("batch", "diagonal")):
         space, x0 = self.space, points[0]
         deviation = self._deviation
         if self.sigma is None and refines(space):
-            deviation = _REFINING_SIGMA * weight_scale(space, x0)
+            deviation = REFINING_SIGMA * weight_scale(space, x0)
         first = gaussian.begin(space, x0, deviation, self.diagonal)
         return self._first_search(first, Opening.of(len(points), space.dtype))
 

@@ -19,7 +19,7 @@ from jaxga.spaces import Space
 from jaxga.spaces._base import reciprocal
 
 # The largest deviation, as a share of a gene's range. A wider one would only fold back on itself.
-_WIDEST = 0.4
+WIDEST = 0.4
 # `widened` stops at this share. Near the widest, f has no slope left that could lead back.
 _WIDEST_FORCED = 0.1
 # The most multiplications in a matrix product that is written as a loop.
@@ -48,7 +48,7 @@ class Draw(NamedTuple):
 
 def begin(space: Space, centre: Array, deviation: Array, diagonal: bool) -> Gaussian:
     """Starts around the genes `centre`, with a deviation for each variable in its own units."""
-    factor = jnp.minimum(deviation * reciprocal(walls.gene_range(space)), _WIDEST)
+    factor = jnp.minimum(deviation * reciprocal(walls.gene_range(space)), WIDEST)
     if not diagonal:
         factor = jnp.eye(space.dim, dtype=space.dtype) * factor[None]
     zeros = jnp.zeros_like(centre)
@@ -67,7 +67,7 @@ def sample(space: Space, key: Array, state: Gaussian, size: int) -> tuple[Array,
     z = random.normal(key, (independent_draws(size, diagonal), space.dim), space.dtype)
     if diagonal:
         return walls.fold(space, mirrored(state.mean, state.factor * span, z, size)), Draw(z, None)
-    steps = _product(z, state.factor.T)
+    steps = product(z, state.factor.T)
     return walls.fold(space, state.mean[None] + steps * span[None]), Draw(z, steps)
 
 
@@ -100,7 +100,7 @@ def adapt(
 
     expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
     growth = jnp.exp(jnp.minimum(rates.damping * (jnp.sqrt(jnp.sum(path**2)) / expected - 1), 1))
-    growth = jnp.minimum(growth, _WIDEST / _deviation(factor))
+    growth = jnp.minimum(growth, WIDEST / deviations(factor))
     # A mean that crosses a wall comes back as its mirror image, and the shape with it.
     mean, flipped = walls.reflect(space, state.mean + move * walls.gene_range(space))
     growth = jnp.where(flipped, -growth, growth)
@@ -120,13 +120,13 @@ def adapt(
 
 def widened(state: Gaussian) -> Array:
     """Returns a factor whose steps are twice as long, so that they show through noise in f."""
-    growth = jnp.clip(_WIDEST_FORCED / _deviation(state.factor), 1, 2)
+    growth = jnp.clip(_WIDEST_FORCED / deviations(state.factor), 1, 2)
     return state.factor * (growth if state.factor.ndim == 1 else growth[:, None])
 
 
 def collapsed(space: Space, state: Gaussian) -> Array:
     """Says whether the distribution is too narrow for further samples to tell anything."""
-    deviation = _deviation(state.factor)
+    deviation = deviations(state.factor)
     everywhere = jnp.all(deviation * walls.gene_range(space) <= gene_resolution(space, state.mean))
     # A variable that f ignores never narrows, while the others go on towards underflow.
     vanishing = (deviation < float(jnp.finfo(space.dtype).eps) ** 2) & (space.width > 0)
@@ -175,19 +175,20 @@ def _learn_full(
     # as its n² entries. The axes start as the variables, which soon cures bad scaling.
     scales = jnp.sum(weights[:, None] * z * z, axis=0)
     rescaling = rates.axes * state.factor * (scales - scales.mean())[None]
-    stretch = state.stretch + rates.rank_mu * _product(steps.T * weights[None], z) + rescaling
+    stretch = state.stretch + rates.rank_mu * product(steps.T * weights[None], z) + rescaling
     move, heading = jnp.sum(state.factor[None] * jnp.stack([drift, path])[:, None], axis=2)
     kept = 1 - (rates.rank_one + rates.rank_mu * (1 - rates.negative)) / 2
     factor = kept * state.factor + (rates.rank_one * heading[:, None] * path[None] + stretch) / 2
     return _Lesson(drift, stretch, path, move, factor)
 
 
-def _product(a: Array, b: Array) -> Array:
+def product(a: Array, b: Array) -> Array:
     """Multiplies matrices. For small ones a fused loop beats the call of a library routine."""
     if a.size * b.shape[1] > _LARGEST_FUSED:
         return matmul(a, b)
     return jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
-def _deviation(factor: Array) -> Array:
+def deviations(factor: Array) -> Array:
+    """Returns each gene's standard deviation, as a share of its range."""
     return jnp.abs(factor) if factor.ndim == 1 else jnp.sqrt(jnp.sum(factor * factor, axis=1))

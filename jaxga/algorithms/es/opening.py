@@ -12,6 +12,8 @@ from jaxga.spaces import Space
 
 # From `x0`, a search of more variables than this is taken to refine it, as in training a network.
 _MOST_EXPLORED = 50
+# The first deviation of a normal distribution that refines x0, in units of `weight_scale`.
+REFINING_SIGMA = 0.25
 
 
 def checked_sigma(sigma: Any) -> Any:

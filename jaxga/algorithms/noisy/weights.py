@@ -1,0 +1,95 @@
+"""Turns a group's values into the weights by which its points move the search.
+
+Ranks are not led by a wild value, but they seek the least median, and the aim is the least mean.
+So a test watches whether the values point another way than their ranks. While they clearly do,
+they are used themselves. One wild value cannot pass the test, as it also sets the test's scale.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga._kernels.xla import matmul
+from jaxga.algorithms.noisy.group import Group, is_value
+from jaxga.spaces._base import reciprocal
+
+# Differences of values are clipped here, so that sums of their squares fit in float32.
+LARGEST_DIFFERENCE = 1e15
+# The share of the worse half in the mean's move, as generations grow. It tells as much under noise.
+_WORSE_HALF = 0.5
+
+
+class Weights(NamedTuple):
+    """A weight a row, positive for a good point. Each set sums to zero.
+
+    So points move nothing on average unless their values differ, wherever they came from.
+    """
+
+    move: Array
+    shape: Array
+    mass: Array  # The number of points that the better half counts as; 0 if all are equal.
+
+    @classmethod
+    def of_ranks(cls, group: Group, places: Array, share: Array) -> "Weights":
+        count = group.count.astype(places.dtype)
+        merit = jnp.where(group.used, jnp.log((count + 1) / (2 * count * places + 1)), 0)
+        merit = jnp.where(places == 0.5, 0, merit)
+        better, worse = (
+            half * reciprocal(half.sum())
+            for half in (jnp.maximum(merit, 0), jnp.maximum(-merit, 0))
+        )
+        even = jnp.where(group.used, better.sum() / count, 0)
+        part = _WORSE_HALF * (1 - share)
+        move = better - part * worse - (1 - part) * even
+        return cls(move, better - worse, reciprocal(jnp.sum(better**2)))
+
+
+class Skew(NamedTuple):
+    """Fading sums over points, of their values v, their ranks u and each of their features."""
+
+    slopes: Array  # Of v and of u, times the feature.
+    squares: Array  # Of v², uv and u², times its square.
+    variance: Array  # The mean of v².
+
+    @classmethod
+    def none(cls, features: int, dtype: np.dtype) -> "Skew":
+        return cls(*(jnp.zeros(shape, dtype) for shape in [(2, features), (3, features), ()]))
+
+    def after(self, group: Group, places: Array, features: Array, rate: Array) -> "Skew":
+        valid = group.used & is_value(group.fitness)
+        v, u, kept = _centred(group.fitness, valid), _centred(places, valid), 1 - rate
+        return Skew(
+            kept * self.slopes + matmul(jnp.stack([v, u]), features),
+            kept**2 * self.squares + matmul(jnp.stack([v * v, u * v, u * u]), features**2),
+            kept * self.variance + rate * _mean(v * v, valid),
+        )
+
+    @property
+    def matters(self) -> Array:
+        """Whether the part of the values that ranks do not explain has a significant slope."""
+        vv, uv, uu = self.squares
+        ratio = uv.sum() * reciprocal(uu.sum())
+        slopes = self.slopes[0] - ratio * self.slopes[1]
+        variances = jnp.maximum(vv - 2 * ratio * uv + ratio**2 * uu, 0.01 * vv)
+        count = jnp.sum(uu > 0).astype(uu.dtype)
+        return jnp.sum(slopes**2 * reciprocal(variances)) > count + 3 * jnp.sqrt(2 * count) + 4
+
+    def weights(self, group: Group, mass: Array) -> Weights:
+        """Returns weights in proportion to the values, about as large as those of ranks."""
+        valid = group.used & is_value(group.fitness)
+        # A scale of this group's own would play down the groups that hold a rare loss.
+        values = _centred(group.fitness, valid) * reciprocal(jnp.sqrt(self.variance))
+        values = _centred(jnp.where(valid, values, 2), group.used)
+        move = -values / group.count.astype(values.dtype)
+        return Weights(move, 2 * move, mass)
+
+
+def _mean(values: Array, rows: Array) -> Array:
+    return jnp.sum(jnp.where(rows, values, 0)) * reciprocal(rows.sum().astype(values.dtype))
+
+
+def _centred(values: Array, rows: Array) -> Array:
+    centred = jnp.clip(values - _mean(values, rows), -LARGEST_DIFFERENCE, LARGEST_DIFFERENCE)
+    return jnp.where(rows, centred, 0)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import json
 import os
 import signal
 import socket
@@ -10,6 +11,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
@@ -179,6 +181,141 @@ def test_a_call_that_hangs_or_dies_costs_only_itself():
     assert isinstance(ended.pop(81).error, BrokenProcessPool)
     assert isinstance(ended.pop(40).error, TimeoutError)
     assert [each.value for each in ended] == [*range(40)] * 3
+
+
+WAVE = """
+import numpy as np
+
+HEIGHT = 0
+SEEDED = np.random.default_rng(0)
+"""
+
+SCRIPT = """
+import copy, functools, json, os, random, signal, subprocess, sys, time, warnings
+from multiprocessing import connection
+from random import gauss
+import numpy as np
+from numpy.random import normal
+import wave
+from jaxga._evaluate.workers.pool import open_pool
+
+def wait(handles, timeout=None, wait=connection.wait):
+    assert len(handles) == 1  # Windows allows 63, however many workers there are.
+    return wait(handles, timeout)
+
+connection.wait = wait
+np.random.seed(0), random.seed(0)
+unseeded, template, wave.HEIGHT = np.random.default_rng(), np.random.default_rng(1), 3
+
+@functools.lru_cache(maxsize=50)
+def fibonacci(n):
+    return n if n < 2 else fibonacci(n - 1) + fibonacci(n - 2)
+
+class Mesh:
+    @functools.cached_property
+    def size(self):
+        return 7
+
+    @functools.cache
+    def doubled(self):
+        return 2 * self.size
+
+def f(task):
+    if task in ("unseeded", "seeded"):
+        time.sleep(0.05)
+        draws = [unseeded.normal(), normal(), gauss(0, 1)]
+        return os.getpid(), draws if task == "unseeded" else [wave.SEEDED.normal()]
+    if task == "warn":
+        warnings.warn("careful")
+    if task == "signal":
+        code = "import signal; print(signal.getsignal(signal.SIGINT) == signal.SIG_IGN)"
+        return subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+    if task == "copy":
+        return copy.deepcopy(template).normal()
+    return [wave.HEIGHT, fibonacci(80), fibonacci.cache_info().maxsize, Mesh().doubled()]
+
+def run(*tasks):
+    pool.submit(f, tasks, tasks)
+    return [each.value or repr(each.error) for _, each in pool.finished()]
+
+def draws_of_both_workers(task):
+    seen = []
+    while len({pid for pid, _ in seen}) < 2:
+        seen += run(*[task] * 6)
+    return [draw for _, draws in seen for draw in draws]
+
+with open_pool(2) as pool, warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("error", UserWarning)
+    report = {task: run(task)[0] for task in ("values", "warn", "signal")}
+    report["unseeded"], report["early warnings"] = draws_of_both_workers("unseeded"), len(caught)
+    report["seeded"] = draws_of_both_workers("seeded")
+    report["copy"], report["warnings"] = run(*["copy"] * 6), [str(w.message) for w in caught]
+print(json.dumps(report))
+"""
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    """What a user's script sees of two workers."""
+    folder = tmp_path_factory.mktemp("script")
+    (folder / "wave.py").write_text(WAVE)
+    (folder / "script.py").write_text(SCRIPT)
+    env = os.environ | {"PYTHONPATH": str(Path(jaxga.__file__).parents[1])}
+    return json.loads(subprocess.check_output([sys.executable, folder / "script.py"], env=env))
+
+
+def test_workers_get_a_module_with_a_standard_name_and_a_scripts_cached_functions(report):
+    assert report["values"] == [3, 23416728348467685, 50, 14]
+
+
+def test_workers_get_the_warning_filters(report):
+    assert report["warn"] == "UserWarning('careful')"
+
+
+def test_a_program_that_f_starts_can_be_interrupted(report):
+    assert report["signal"] == "False"
+
+
+def test_workers_do_not_repeat_each_others_draws_in_silence(report):
+    assert len(set(report["unseeded"])) == len(report["unseeded"])
+    assert report["early warnings"] == 0
+    assert len(set(report["seeded"])) == len(report["seeded"]) - 1  # Only the first.
+    assert ["jaxga.Noisy" in text for text in report["warnings"]] == [True]
+
+
+def test_a_generator_that_f_only_copies_is_left_as_it_was_seeded(report):
+    assert report["copy"] == [np.random.default_rng(1).normal()] * 6
+
+
+def test_no_finished_call_waits_for_a_slow_one_in_an_executor():
+    release = threading.Event()
+
+    def f(item):
+        if item == "slow":
+            time.sleep(0.05)
+        return release.wait(60) if item == "stuck" else item
+
+    with ThreadPoolExecutor(2) as executor, open_pool(executor) as pool:
+        assert values(pool, f, range(100)) == [*range(100)]  # So later calls go in chunks.
+        items = ["slow", "stuck", *range(50)]
+        pool.submit(f, items, items)
+        assert "slow" in (ticket for ticket, _ in pool.finished(time.monotonic() + 30))
+        release.set()
+        assert dict(pool.finished())["stuck"].value is True
+
+
+def test_an_executor_gives_up_a_late_call_and_says_when_all_its_workers_are_held():
+    release = threading.Event()
+
+    def f(item):
+        return release.wait(60) if item is None else item
+
+    with ThreadPoolExecutor(2) as executor, open_pool(executor, timeout=0.1) as pool:
+        late, *others = outcomes(pool, f, [None, *range(9)])
+        assert (type(late.error), [each.value for each in others]) == (TimeoutError, [*range(9)])
+        with pytest.raises(TimeoutError, match="every worker of the executor is held"):
+            outcomes(pool, f, [None, 1])
+        release.set()
 
 
 def test_a_dying_worker_loses_no_best_point(tmp_path):

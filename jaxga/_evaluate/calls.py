@@ -84,13 +84,13 @@ class ObjectiveCall(Caller):
     def __init__(self, form: Form, args: tuple[object, ...], layout: Layout) -> None:
         super().__init__(form.function, args, layout, form.noisy)
         self._form = form
-        self._plain = not (form.constrained or form.has_aux or form.vectorized)
-        self._plain &= form.objectives is None
+        self.is_plain = not (form.constrained or form.has_aux or form.vectorized)
+        self.is_plain &= form.objectives is None
 
     def __call__(self, item: Item) -> float | Answer:
         returned = super().__call__(item)
         return (
-            returned if self._plain and isinstance(returned, float) else self.read(returned, item)
+            returned if self.is_plain and isinstance(returned, float) else self.read(returned, item)
         )
 
     def read(self, returned: Any, item: Item) -> Answer:

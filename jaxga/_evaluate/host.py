@@ -1,18 +1,18 @@
 """Evaluates points in Python: the constraints first, and then f where they hold."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxga._engine.ranking import feasible_first, violations
-from jaxga._evaluate.calls import Answer, ConstraintCall, Item, ObjectiveCall, explain
+from jaxga._evaluate.batch import Batch
+from jaxga._evaluate.calls import Answer, ConstraintCall, Item, explain
+from jaxga._evaluate.dispatch import Dispatcher
+from jaxga._evaluate.log import Call
 from jaxga._evaluate.memo import Memo
 from jaxga._evaluate.workers.pool import Pool
-from jaxga._layout import in_key_order, unsorted_key_order
-from jaxga._problem.deadline import Deadline, TimeIsUp
-from jaxga._problem.objective import check_rows
+from jaxga._problem.deadline import Deadline
 from jaxga._problem.problem import Problem
 
 CHECK_KEY = np.array([1, 2], np.uint32)  # For the calls of a `Noisy` f outside a search.
@@ -24,29 +24,6 @@ class Evaluation(NamedTuple):
     flat: np.ndarray
     answer: Answer | None  # None if f was not called.
     constraint_values: list[np.ndarray]  # For each of the problem's `limits`.
-
-
-class Batch:
-    """A request in NumPy, and its score so far. An interrupted batch keeps what it has.
-
-    Attributes:
-        vectors, keys, owners: For each row, the searched vector, any key words, and its trial.
-        flat: The flat points that the vectors stand for.
-        answers: What f gave at each row, or None.
-        called: The rows that cost a call of f.
-        values, margins, known: As in a `Score`, with the values in the sign of the search.
-    """
-
-    flat: np.ndarray
-    values: np.ndarray
-    known: np.ndarray
-
-    def __init__(self, vectors: np.ndarray, keys: np.ndarray | None, owners: np.ndarray) -> None:
-        self.vectors, self.keys, self.owners = vectors, keys, owners
-        self.answers: list[float | Answer | None] = [None] * len(vectors)
-        self.called = np.zeros(len(vectors), bool)
-        self.constraint_values: list[np.ndarray] = []  # For each constraint, a row a point.
-        self.margins: np.ndarray | None = None
 
 
 class Best(NamedTuple):
@@ -61,53 +38,105 @@ class Evaluator:
     """Calls the constraints in this process, and f here or in a pool.
 
     Attributes:
-        call: Calls f on one item. It may be wrapped, to watch the calls.
+        dispatcher: Has f called.
         best: By trial.
+        has_begun: Whether calls count. Those that only check a checkpoint's values never do.
     """
 
     def __init__(
-        self, problem: Problem, pool: Pool | None = None, deadline: Deadline | None = None
+        self,
+        problem: Problem,
+        pool: Pool | None = None,
+        deadline: Deadline | None = None,
+        skips_errors: bool = False,
+        keeps_table: bool = False,
     ) -> None:
-        self.problem, self._pool = problem, pool
+        self.problem, self.has_begun = problem, False
         self._deadline = deadline if deadline is not None and deadline.is_set else None
         layout, size = problem.variables.layout, problem.variables.grid_size
-        self._objective = ObjectiveCall(problem.form, problem.args, layout)
-        self.call: Callable[[Item], float | Answer] = self._objective
+        self.dispatcher = Dispatcher(problem, pool, skips_errors, keeps_table)
         self.constraints = [ConstraintCall(each, layout) for each in problem.constraints]
         self.memo = None if size is None or problem.noisy else Memo(size, layout.size)
         self.best: dict[int, Best] = {}
+        self._before_search: list[Evaluation] = []
         # How many values each constraint has. A single one that is not finite may stand for all.
         self._sizes = [each.lower.size if each.lower.size > 1 else None for each in problem.limits]
 
+    @property
+    def call(self) -> Callable[[Item], float | Answer]:
+        """Calls f on one item. It may be wrapped, to watch the calls."""
+        return self.dispatcher.call
+
+    @call.setter
+    def call(self, call: Callable[[Item], float | Answer]) -> None:
+        self.dispatcher.call = call
+
     def evaluate(self, batch: Batch) -> None:
         """Fills in a batch, and notes each trial's best point."""
-        batch.flat = self.problem.variables.flat_of(batch.vectors)
-        flat = batch.flat.copy()  # f is free to change its point.
-        rows: Sequence[int] = range(len(flat))
-        if self.constraints:
-            batch.constraint_values = self.constraint_values(flat, self._deadline)
-            pairs = zip(self.problem.constraints, batch.constraint_values, strict=True)
-            feasible = np.all([(each.margins(own) <= 0).all(axis=1) for each, own in pairs], axis=0)
-            rows = np.flatnonzero(feasible).tolist()
+        rows = self._feasible_rows(batch)
         try:
             if self.memo is None:
-                self._call_f(batch, flat, rows)
+                self.dispatcher.fill(batch, rows, self._deadline)
             else:
-                self._call_f_once_a_point(self.memo, batch, flat, rows)
+                self._call_f_once_a_point(self.memo, batch, rows)
         finally:
             self._score(batch, rows)
 
+    def start(self, batch: Batch) -> bool:
+        """Begins on a batch of one row. If that takes a call of f, it says so and does not wait.
+
+        `next_ended` then hands the batch back. Otherwise it is filled in at once.
+        """
+        rows = self._feasible_rows(batch)
+        if rows and self.memo is not None:
+            batch.answers[0] = self.memo.get(self.memo.keys(batch.flat)[0])
+        if rows and batch.answers[0] is None:
+            self.dispatcher.start(batch)
+            return True
+        self._finish(batch, rows)
+        return False
+
+    def next_ended(self, until: float) -> Batch | None:
+        """Returns a batch that was started and is now filled in, or None if none is by then."""
+        if (batch := self.dispatcher.next_ended(until)) is not None:
+            self._finish(batch, [0])
+        return batch
+
     def at(self, flat: np.ndarray, key: np.ndarray = CHECK_KEY) -> Evaluation:
-        """Calls f and then the constraints at one flat point, as the user would."""
+        """Calls f and then the constraints at one flat point, as the user would.
+
+        A failure that is skipped says nothing about a point, so an earlier call there then stands.
+        """
         batch = Batch(flat[None], key[None] if self.problem.form.noisy else None, np.zeros(1, int))
         batch.flat = flat[None]
+        known = [best.evaluation for best in self.best.values()] + self._before_search
+        earlier = next((each for each in known if np.array_equal(each.flat, flat)), None)
         with np.errstate(all="ignore"):
-            self._call_f(batch, flat[None].copy(), [0], timed=False)
+            if self.dispatcher.log.table is not None:
+                batch.constraint_values = self.constraint_values(batch.flat)
+            self.dispatcher.once(batch, self.has_begun and bool(earlier or self.problem.noisy))
             answer = as_answer(batch.answers[0])
-            values = [own[0] for own in self.constraint_values(flat[None])]
-        if answer is not None and answer.constraint_values is not None:
-            values.append(self._stacked(len(values), [answer.constraint_values])[0])
-        return Evaluation(flat, answer, values)
+            values = [own[0] for own in self.constraint_values(batch.flat)]
+        if self.problem.form.constrained:
+            values.append(self._stacked(len(values), [answer and answer.constraint_values])[0])
+        if batch.failed and earlier and not self.problem.noisy:
+            return earlier
+        evaluation = Evaluation(flat, answer, values)
+        if not self.has_begun:
+            self._before_search.append(evaluation)
+        return evaluation
+
+    def repeats(self, calls: list[Call]) -> bool:
+        """Says whether f gives the value of the first of these calls again, or may be noisy."""
+        call = next((each for each in calls if not np.isnan(each.answer.value).any()), None)
+        if call is None or self.problem.noisy:
+            return True
+        values = []
+        for _ in range(2):
+            values.append(getattr(self.at(call.flat).answer, "value", np.nan))
+            if np.allclose(values[-1], call.answer.value, 1e-12, 0):
+                return True
+        return not np.array_equal(*values, equal_nan=True)
 
     def constraint_values(
         self, flat: np.ndarray, deadline: Deadline | None = None
@@ -153,12 +182,25 @@ class Evaluator:
                 matrix[place] = row
         return matrix
 
-    def _call_f_once_a_point(
-        self, memo: Memo, batch: Batch, flat: np.ndarray, rows: Sequence[int]
-    ) -> None:
-        keys = memo.keys(flat)
+    def _feasible_rows(self, batch: Batch) -> Sequence[int]:
+        batch.flat = self.problem.variables.flat_of(batch.vectors)
+        if not self.constraints:
+            return range(len(batch.flat))
+        batch.constraint_values = self.constraint_values(batch.flat, self._deadline)
+        pairs = zip(self.problem.constraints, batch.constraint_values, strict=True)
+        feasible = np.all([(each.margins(own) <= 0).all(axis=1) for each, own in pairs], axis=0)
+        return np.flatnonzero(feasible).tolist()
+
+    def _finish(self, batch: Batch, rows: Sequence[int]) -> None:
+        if self.memo is not None:
+            answer = batch.answers[0]
+            self.memo.add(self.memo.keys(batch.flat)[0], np.nan if answer is None else answer)
+        self._score(batch, rows)
+
+    def _call_f_once_a_point(self, memo: Memo, batch: Batch, rows: Sequence[int]) -> None:
+        keys = memo.keys(batch.flat)
         first_rows = {keys[row]: row for row in reversed(rows) if memo.get(keys[row]) is None}
-        self._call_f(batch, flat, sorted(first_rows.values()))
+        self.dispatcher.fill(batch, sorted(first_rows.values()), self._deadline)
         for row in rows:
             key = keys[row]
             batch.answers[row] = (
@@ -166,74 +208,6 @@ class Evaluator:
             )
         for key, answer in zip(keys, batch.answers, strict=True):
             memo.add(key, np.nan if answer is None else answer)
-
-    def _call_f(
-        self, batch: Batch, flat: np.ndarray, rows: Sequence[int], timed: bool = True
-    ) -> None:
-        """Fills in `answers` and `called` for these rows, as each call ends."""
-        if not rows:
-            return
-        if self.problem.form.vectorized:
-            self._call_on_rows(batch, flat, np.array(rows))
-            return
-        keys, deadline = batch.keys, self._deadline if timed else None
-        items = [flat[row] if keys is None else (keys[row], flat[row]) for row in rows]
-        if self._pool is not None:
-            self._call_in_pool(self._pool, batch, dict(zip(rows, items, strict=True)), deadline)
-            return
-        for row, item in zip(rows, items, strict=True):
-            if deadline is not None and row != rows[0]:
-                deadline.check()
-            try:
-                batch.answers[row] = self.call(item)
-            except Exception as error:
-                self._explain(error, batch, row)
-                raise
-            batch.called[row] = True
-
-    def _call_in_pool(
-        self, pool: Pool, batch: Batch, items: dict[int, Item], deadline: Deadline | None
-    ) -> None:
-        pool.submit(self.call, list(items.values()), [(batch, row) for row in items])
-        try:
-            for (asker, row), outcome in pool.finished(deadline and deadline.end):
-                if asker is not batch:  # Left over from a batch that ended early.
-                    continue
-                if outcome.error is not None:
-                    self._explain(outcome.error, batch, row)
-                    raise outcome.error
-                answer, item = outcome.value, items.pop(row)
-                # A map may ignore our function, and give the values of the user's own.
-                is_read = isinstance(answer, Answer)
-                batch.answers[row] = answer if is_read else self._objective.read(answer, item)
-                batch.called[row] = True
-            if items:
-                raise TimeIsUp
-        finally:
-            if items:
-                pool.cancel()
-
-    def _call_on_rows(self, batch: Batch, flat: np.ndarray, rows: np.ndarray) -> None:
-        shared, groups = self.problem.form.shared, [rows]
-        if shared:  # One call takes one key.
-            groups = [rows[batch.owners[rows] == owner] for owner in np.unique(batch.owners[rows])]
-        for rows in groups:
-            item: Item = flat[rows]
-            if batch.keys is not None:
-                item = batch.keys[rows[0] if shared else rows], flat[rows]
-            try:
-                answer = self.call(item)
-            except Exception as error:
-                self._explain(error, batch, rows)
-                raise
-            assert isinstance(answer, Answer)
-            for row, own in zip(rows.tolist(), _rows_of(answer), strict=True):
-                batch.answers[row] = own
-            batch.called[rows] = True
-
-    def _explain(self, error: BaseException, batch: Batch, rows: int | np.ndarray) -> None:
-        variables = self.problem.variables
-        explain(error, variables.layout.unflatten(batch.flat[rows]), variables, self.problem.args)
 
     def _score(self, batch: Batch, wanted: Sequence[int]) -> None:
         """Fills in `values`, `margins` and `known` from the answers at the `wanted` rows."""
@@ -255,6 +229,8 @@ class Evaluator:
     def _note_best(self, batch: Batch) -> None:
         fitness = fitness_of(batch.values, batch.margins, batch.vectors.dtype)
         groups = [np.flatnonzero(batch.known)]
+        if batch.recalled:  # A result rests on this run's own calls, which also give the aux.
+            groups = [np.setdiff1d(groups[0], list(batch.recalled))]
         if batch.owners[0] != batch.owners[-1]:
             groups = np.split(groups[0], np.flatnonzero(np.diff(batch.owners[groups[0]])) + 1)
         for rows in filter(len, groups):
@@ -280,16 +256,3 @@ def fitness_of(values: np.ndarray, margins: np.ndarray | None, dtype: np.dtype) 
 
 def as_answer(answer: float | Answer | None) -> Answer | None:
     return answer if answer is None or isinstance(answer, Answer) else Answer(answer)
-
-
-def _rows_of(answer: Answer) -> Iterator[float | Answer]:
-    """Splits the answer of a vectorized call."""
-    values, own, aux, from_jax = answer
-    if values.ndim == 1 and own is None and aux is None and not from_jax:
-        yield from values.tolist()
-        return
-    check_rows(aux, len(values))
-    order = unsorted_key_order(aux)
-    for row, value in enumerate(values):
-        share = in_key_order(jax.tree.map(lambda leaf, row=row: leaf[row], aux), order)
-        yield Answer(value, None if own is None else own[row], share, from_jax)

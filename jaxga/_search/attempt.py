@@ -1,5 +1,7 @@
 """One search by a given route, from its start or its checkpoint to its end."""
 
+import collections
+
 import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import Partial
@@ -79,13 +81,20 @@ class Attempt:
             self.stepper.begin(plan.words)
         else:
             self.stepper.resume(stored)
+        self.evaluator.has_begun = True
+        spent = np.zeros(plan.trials, int) if stored is None else stored.state.nfev
+        if (failures := self.evaluator.dispatcher.failures) is not None and stored is not None:
+            failures.any_succeeded |= bool((stored.state.best_fitness < np.inf).any())
+        self._allow_retries(dict(enumerate((job.max_evals - spent).tolist())))
 
     def run(self) -> Summary:
         """Searches until every trial ends or something halts them, and says how they stand."""
         plan = self.plan
         progress = Progress(plan.progress, plan.trials * self.budget)
         self.halt = drive(self.stepper, plan, plan.callback, self.checkpoint, progress)
-        summary = self.stepper.summary()
+        summary, failures = self.stepper.summary(), self.evaluator.dispatcher.failures
+        if failures is not None and self.halt is None:
+            failures.raise_unless_any_succeeded()
         summary.nfev[0] += self._seen_calls
         if self.checkpoint is not None:
             self.checkpoint.add_kept_points(summary)
@@ -110,6 +119,7 @@ class Attempt:
             job = job.replace(stop=Partial(algo.settled))
             stepper = self._stepper(job, mesh, range(trial, trial + 1))
             stepper.begin(plan.words[:1])
+            self._allow_retries({trial: job.max_evals})
             self.halt = drive(stepper, plan, started=True)
             polished = stepper.summary()
             summary.consider(trial, polished.x[0], polished.fitness[0])
@@ -120,6 +130,10 @@ class Attempt:
                 summary.status[trial] = Status.RUNNING
         if self.checkpoint is not None:
             self.checkpoint.save(summary)
+
+    def _allow_retries(self, calls_left: dict[int, int]) -> None:
+        if (failures := self.evaluator.dispatcher.failures) is not None:
+            failures.calls_left = collections.Counter(calls_left)
 
     def _job(
         self,

@@ -49,6 +49,8 @@ def drive(
         with _ctrl_c_noted(hosts.several) as presses:
             for calls_back in stepper.advance(often):
                 unsaved = True
+                if checkpoint is not None:
+                    checkpoint.note_pause()
                 save, show, late, interrupted = hosts.any(
                     checkpoint is not None and checkpoint.due,
                     progress.due,
@@ -111,6 +113,12 @@ def _so_far(summary: Summary, problem: Problem) -> MinimizeResult:
         nfev=int(summary.nfev.sum(dtype=np.int64)),
         nit=int(summary.nit.max()),
     )
+
+
+def result_in(error: Exception) -> MinimizeResult | None:
+    """Returns the result so far that an error carries, if it has one."""
+    carried = (vars(error).get(name) for name in ("jaxga_result", "result"))
+    return next((each for each in carried if isinstance(each, MinimizeResult)), None)
 
 
 def _add_result(error: Exception, summary: Summary, problem: Problem) -> bool:

@@ -21,6 +21,7 @@ from jaxga._runtime.indices import is_missing_variable
 from jaxga._search.attempt import Attempt
 from jaxga._search.hosted.stepper import host_device
 from jaxga._search.limits import TooLargeError
+from jaxga._search.loop import result_in
 from jaxga._search.plan import Plan
 from jaxga._search.routes import Route, UnfaithfulError, routes
 
@@ -69,10 +70,29 @@ def _on_host(
     plan: Plan, conduct: Conduct[Outcome], judge: bool = False, resume: bool = True
 ) -> Outcome:
     with open_pool(plan.workers, plan.timeout) as pool:
-        evaluator = Evaluator(plan.problem, pool, plan.deadline)
+        evaluator = Evaluator(
+            plan.problem, pool, plan.deadline, plan.skips_errors, plan.keep_evaluations
+        )
         if judge:  # A search that has begun keeps its route.
             _judge(plan, evaluator, stay=plan.stored is not None and plan.stored.has_called_f)
-        return conduct(Attempt(plan, evaluator, None, resume))
+        try:
+            result = conduct(Attempt(plan, evaluator, None, resume))
+        except Exception as error:
+            _add_calls(result_in(error), plan, evaluator)
+            raise
+        _add_calls(result, plan, evaluator)
+        return result
+
+
+def _add_calls(result: object, plan: Plan, evaluator: Evaluator) -> None:
+    """Adds what was kept of single calls, for the keywords that are about them."""
+    log = evaluator.dispatcher.log
+    if not isinstance(result, dict):
+        return
+    if plan.skips_errors or plan.timeout or plan.asynchronous or plan.keep_evaluations:
+        result["nfail"] = log.nfail
+    if plan.keep_evaluations and log.table is not None:
+        result["evaluations"] = log.table.columns(bool(plan.problem.limits), plan.trials > 1)
 
 
 def _judge(plan: Plan, evaluator: Evaluator, stay: bool = False) -> None:

@@ -1,6 +1,7 @@
 """What every kind of pool offers."""
 
 import abc
+import itertools
 import math
 import time
 from collections.abc import Iterable, Iterator
@@ -31,6 +32,11 @@ class Pool(abc.ABC):
         Calls that have ended by then are still yielded. The caller may stop early, submit more and
         iterate again. A fault of the pool itself, which no later call could escape, is raised.
         """
+
+    def ended_together(self, until: float | None) -> Iterator[Finished]:
+        """Waits for one call to end, and yields it with any others that have ended."""
+        yield from itertools.islice(self.finished(until), 1)
+        yield from self.finished(0.0)
 
     @abc.abstractmethod
     def cancel(self) -> list[Ticket]:

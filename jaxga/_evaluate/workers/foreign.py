@@ -3,12 +3,12 @@
 import collections
 import dataclasses
 import functools
+import itertools
 import math
 import queue
-import reprlib
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any, NamedTuple
 
@@ -32,50 +32,39 @@ class MapPool(Pool):
 
     def __init__(self, mapper: Map) -> None:
         self._map = mapper
-        self._waiting: collections.deque[tuple[Function, list[object], list[Ticket]]]
-        self._waiting = collections.deque()
-        self._answers: Iterator[Finished] = iter(())
+        self._answers: Iterator[object] = iter(())
+        self._tickets: collections.deque[Ticket] = collections.deque()
+        self._count, self._is_lazy = 0, False
 
     def submit(
         self, function: Function, items: Iterable[object], tickets: Iterable[Ticket]
     ) -> None:
-        self._waiting.append((function, list(items), list(tickets)))
+        answers = self._map(functools.partial(attempt, function), list(items))
+        self._answers = itertools.chain(self._answers, answers) if self._tickets else iter(answers)
+        self._tickets.extend(tickets)
+        self._count, self._is_lazy = len(self._tickets), not isinstance(answers, Sized)
 
     def finished(self, until: float | None = None) -> Iterator[Finished]:
-        while seconds_to_wait(until):
-            if (answer := next(self._answers, None)) is not None:
-                yield answer
-            elif self._waiting:
-                self._answers = self._mapped(*self._waiting.popleft())
-            else:
-                return
+        while self._tickets and (seconds_to_wait(until) or not self._is_lazy):
+            # The last ticket takes all that is left, to see whether that is too much.
+            answers = list(itertools.islice(self._answers, 1 if len(self._tickets) > 1 else None))
+            if len(answers) != 1:
+                given = self._count - len(self._tickets) + len(answers)
+                raise ValueError(
+                    f"workers must work as map does, but gave {given} values for {self._count}"
+                )
+            (answer,) = answers
+            is_ours = isinstance(answer, Outcome)  # A map may have its own way to compute f.
+            yield self._tickets.popleft(), answer if is_ours else Outcome(answer, None, math.nan)  # type: ignore[misc]
 
     def cancel(self) -> list[Ticket]:
-        dropped = [ticket for _, _, tickets in self._waiting for ticket in tickets]
-        self._waiting.clear()
+        dropped = list(self._tickets)
+        self.close()
         return dropped
 
     def close(self) -> None:
         self._answers = iter(())
-
-    def _mapped(
-        self, function: Function, items: list[object], tickets: list[Ticket]
-    ) -> Iterator[Finished]:
-        count = 0
-        for count, answer in enumerate(self._map(functools.partial(attempt, function), items), 1):
-            if not isinstance(answer, Outcome):
-                if hasattr(answer, "result") or hasattr(answer, "get"):
-                    raise TypeError(
-                        f"a map given as workers must return values, not futures such as "
-                        f"{reprlib.repr(answer)}: pass the executor itself"
-                    )
-                answer = Outcome(answer, None, math.nan)  # The map has its own way to compute f.
-            if count <= len(tickets):
-                yield tickets[count - 1], answer
-        if count != len(tickets):
-            raise ValueError(
-                f"workers must work as map does, but gave {count} values for {len(tickets)}"
-            )
+        self._tickets.clear()
 
 
 class _Call(NamedTuple):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 Function = Callable[[Any], Any]
+Catching = type[BaseException] | tuple[type[BaseException], ...]
 
 
 @dataclasses.dataclass(slots=True)
@@ -27,7 +28,7 @@ class Outcome:
         return _failed, (_dumps(_Failure.of(self.error)), self.seconds)
 
 
-def attempt(function: Function, item: object, catching: type[BaseException] = Exception) -> Outcome:
+def attempt(function: Function, item: object, catching: Catching = Exception) -> Outcome:
     """Calls a function, and times it."""
     began = time.perf_counter()
     try:

@@ -1,5 +1,6 @@
 """Saves a search as it goes, and resumes it if it is the same search."""
 
+import math
 import os
 import time
 import warnings
@@ -23,9 +24,11 @@ from jaxga._search.stepper import Stepper, Summary
 from jaxga._stored import upgrading
 from jaxga._stored.fields import Fields, MisfitError, filled, named, replaced, under
 from jaxga._version import __version__
+from jaxga.spaces import Extended
 
 _SEARCH_PER_SAVE = 20  # Saving takes at most a twentieth of the time.
 _LONGEST_WAIT = 10.0  # Seconds, unless saving is slower than that share allows.
+_CALL_PER_SAVE = 4  # But a call of f that takes this many times as long is saved at once.
 _ELSEWHERE = "on another host"
 
 
@@ -99,6 +102,10 @@ class Checkpoint:
         self._kept: Fields = {}
         self._opened = self._due = time.monotonic()
         self._failing = False
+        self._evaluator, self._log = evaluator, evaluator.dispatcher.log
+        self._quickest_save, self._steps = math.inf, None
+        if route is None and self._writes:
+            self._log.after_slow_call = self._save_if_cheap
 
     def load(self, resume: bool) -> Trial | None:
         """Returns the stored trials, or None if no host has a file that it is to `resume`."""
@@ -124,6 +131,19 @@ class Checkpoint:
         """Whether it is time to save, by this host's clock."""
         return self._writes and time.monotonic() >= self._due
 
+    def note_pause(self) -> None:
+        """Notes that the state holds the calls so far. On `Extended`, only a whole step does."""
+        if self._log.after_slow_call and isinstance(self._stepper.job.algo.space, Extended):
+            before, self._steps = self._steps, self._stepper.snapshot().state.nit.sum()
+            if before in (None, self._steps):
+                return
+        self._log.mark_told()
+        self._log.offer_to_save()
+
+    def _save_if_cheap(self, call_seconds: float) -> None:
+        if self._quickest_save == math.inf or call_seconds >= _CALL_PER_SAVE * self._quickest_save:
+            self.save()
+
     def save(self, summary: Summary | None = None) -> None:
         """Writes the file. Hosts that share the search must all call this together."""
         started = time.monotonic()
@@ -134,6 +154,7 @@ class Checkpoint:
         if self._writes and self._path is not None:
             self._write(self._path, trials)
         now = time.monotonic()
+        self._quickest_save = min(self._quickest_save, now - started)
         usual = min((now - self._opened) / 10, _LONGEST_WAIT)
         self._due = now + max(usual, _SEARCH_PER_SAVE * (now - started))
 
@@ -151,6 +172,7 @@ class Checkpoint:
             self._settings
             | named({"trials": trials, "kept": self._kept})
             | self._evidence.record(trials)
+            | named({"calls": self._log.arrays()})
         )
         if self._memo is not None:
             arrays |= named({"memo": self._memo.arrays()})
@@ -189,6 +211,9 @@ class Checkpoint:
         if self._memo is not None and (memo := under(arrays, "memo")):
             self._memo.restore(**memo)
         self._kept = under(arrays, "kept")
+        self._log.restore(under(arrays, "calls"))
+        if not trials.state.nit.any() and not self._evaluator.repeats(self._log.recallable):
+            self._refuse("f gives other values")
         return trials
 
     def _trials_from(self, fields: Fields, was_compiled: bool) -> Trial:

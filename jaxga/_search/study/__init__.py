@@ -1,0 +1,1 @@
+"""`Search`: a search that the user drives, and its file."""

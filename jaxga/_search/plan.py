@@ -56,13 +56,6 @@ class Plan:
         return seeds.key_words(self.seed, self.trials)
 
     @property
-    def choice(self) -> dict[str, int | None] | None:
-        """What "auto" goes by. A resumed search keeps its algorithm, whatever its budget now."""
-        if self.stored is not None and self.stored.has_called_f:
-            return self.stored.choice
-        return {"budget": self.budget, "batch_size": self.batch_size}
-
-    @property
     def host_dtype(self) -> np.dtype:
         return self.problem.variables.widest if self.dtype is None else self.dtype
 

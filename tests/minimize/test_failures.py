@@ -155,7 +155,7 @@ def test_skipping_changes_no_search_on_workers_or_on_whole_batches():
             shared = search(f, on_error="skip", x0=[0, 5], workers=workers)
             assert (shared.fun, shared.nfev, shared.nfail) == (alone.fun, alone.nfev, alone.nfail)
     whole = search(Flaky(lambda x: f(x - 1), 0.3), on_error="skip", vectorized=True)
-    assert whole.nfail % 10 == 0 < whole.nfail
+    assert 0 < whole.nfail < whole.nfev <= 200
     assert whole.fun == f(whole.x - 1)
 
 

@@ -56,7 +56,8 @@ class Stored(NamedTuple):
     leaf_dtypes: bool  # Whether a pytree's leaves kept their dtypes, unlike in the first release.
     has_called_f: bool
     margins: int  # Of a point, or 0 if that was not stored.
-    choice: dict[str, Any] | None  # What chose its algorithm. Early releases had no choice.
+    method: str  # The name of its algorithm's class.
+    batch_size: int | None  # Early releases did not store it.
     variables: dict[str, str]  # Their description.
 
 
@@ -72,7 +73,8 @@ def stored_search(path: Path | None) -> Stored | None:
         options.get("leaf_dtypes", False),
         bool(np.any(arrays.get("trials/state/nfev", 1))),
         np.shape(arrays.get("trials/state/best_score/margins", ()))[-1],
-        header.get("choice"),
+        options.get("method", ""),
+        header.get("batch_size"),
         header.get("variables", {}),
     )
 
@@ -165,7 +167,7 @@ class Checkpoint:
             "jax": jax.__version__,
             "state_version": upgrading.state_version(self._stepper.job.algo),
             "search": self._options | {"compiled": self._compiled, "leaf_dtypes": typed},
-            "choice": self._plan.choice,
+            "batch_size": self._stepper.job.algo.batch_size,
             "variables": self._plan.problem.variables.description(),
         }
         arrays = (

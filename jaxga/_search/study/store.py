@@ -43,8 +43,9 @@ class Store:
                 connection.execute("BEGIN IMMEDIATE" if writing else "BEGIN")
                 self._check(connection, transaction := Transaction(connection, self.path))
                 yield transaction
+                first_checksum = transaction.first_checksum()
                 connection.execute("COMMIT")
-                self._first_checksum = transaction.first_checksum()
+                self._first_checksum = first_checksum
         except sqlite3.Error as error:
             code = getattr(error, "sqlite_errorname", "")
             if code.startswith("SQLITE_BUSY"):

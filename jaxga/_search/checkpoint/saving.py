@@ -102,6 +102,7 @@ class Checkpoint:
         self._evidence = Evidence(stepper.job.algo.space, evaluator, route and route.traced)
         # Each trial's best point, where a polish or a broken batch found one outside its state.
         self._kept: Fields = {}
+        self.measured: Fields = {}  # The fresh calls of a noisy search, which sets and reads these.
         self._opened = self._due = time.monotonic()
         self._failing = False
         self._evaluator, self._log = evaluator, evaluator.dispatcher.log
@@ -172,7 +173,7 @@ class Checkpoint:
         }
         arrays = (
             self._settings
-            | named({"trials": trials, "kept": self._kept})
+            | named({"trials": trials, "kept": self._kept, "measured": self.measured})
             | self._evidence.record(trials)
             | named({"calls": self._log.arrays()})
         )
@@ -212,7 +213,7 @@ class Checkpoint:
             self._refuse(reason or "another host's f gives other values")
         if self._memo is not None and (memo := under(arrays, "memo")):
             self._memo.restore(**memo)
-        self._kept = under(arrays, "kept")
+        self._kept, self.measured = under(arrays, "kept"), under(arrays, "measured")
         self._log.restore(under(arrays, "calls"))
         if not trials.state.nit.any() and not self._evaluator.repeats(self._log.recallable):
             self._refuse("f gives other values")

@@ -63,43 +63,65 @@ def minimize(
 ) -> MinimizeResult:
     """Searches a box for the global minimum of any Python or JAX function.
 
-    Ctrl-C ends the search and returns the best point so far.
+    `fun`, `maxcv` and `success` rest on your own calls at the returned `x`. Ctrl-C ends the search
+    and returns the best point so far.
 
-    Args:
-        f: `f(x, *args)` returns one number; NaN ranks last. It may be `Noisy` or `Separable`.
-        bounds: A (lower, upper) pair a variable, an (n, 2) array, `scipy.optimize.Bounds`, or a
-            tuple of two arrays or pytrees, `(lower, upper)`, and then x is shaped like them.
+    The objective:
+        f: `f(x, *args)` returns one number; NaN ranks last. It may be wrapped in `Constrained`,
+            `Noisy` or `Separable`.
         args: Further arguments of f.
-        method: "auto", "chc", "mgg", "emgg", "dpmbga", "ga", "jgg", "g3", "de", "es", "openes",
-            or a function that builds an algorithm from a space.
-        boundary: What a step across a bound does: "clip", "reflect", "resample", "mirror",
-            "torus", "quotient" or "extended".
-        seed: An int, a NumPy generator or a JAX key. Without one, every call differs.
-        max_evals: The most calls of f in each trial. The default is 10,000 a variable, and at
-            least 50,000. With neither this nor a target, "auto" also stops once it has settled.
-        max_time: Ends the search after this many seconds, compiling included.
-        target: Ends a trial once f is this good at a feasible point.
-        x0: A point, or several along a leading axis, to evaluate first.
         maximize: Seeks the highest value. `fun`, `target` and `history` keep f's own sign.
+        constraints: A function of x whose values must be ≤ 0, one of SciPy's constraints, or a
+            list of these. A feasible point beats any other. Equalities hold within 1e-6.
+        noisy: Seeks the least expected value. `fun` is then a mean of fresh calls, with `stderr`.
+        vectorized: Whether f takes one point a row, and returns one value a row.
+        has_aux: Whether f returns `(value, aux)`. `result.aux` is then aux at `result.x`.
+
+    The variables:
+        bounds: A (lower, upper) pair a variable, an (n, 2) array or `scipy.optimize.Bounds`; a dict
+            of pairs, `Real`, `Integer`, `Choice` and `Permutation`; or a tuple of two arrays or
+            pytrees, `(lower, upper)`. x is shaped like them. Given `x0`, a side may be infinite.
+        x0: A point, or several along a leading axis, to evaluate first.
         integrality: Marks the variables that take whole numbers.
         step: Restricts each variable to the multiples of its step; 0 leaves it continuous.
         periodic: Marks the variables, such as angles, whose two bounds are the same point.
         log: Marks the positive variables that span decades, and so are searched by logarithm.
-        constraints: A function of x whose values must be ≤ 0, one of SciPy's constraints, or a
-            list of these. A feasible point beats any other. Equalities hold within 1e-6.
-        trials: The number of independent runs, which are made as one batch.
-        jit: True compiles f, and False calls it from the host with float64 NumPy points. By
-            default, f is compiled if it returns JAX arrays and its compiled form agrees with it.
-        vectorized: Whether f takes one point a row, and returns one value a row.
-        has_aux: Whether f returns `(value, aux)`. `result.aux` is then aux at `result.x`.
-        workers: Calls f in this many processes (−1 for every core), or through this `map`.
-        polish: Ends each trial with bounded L-BFGS, inside its budget.
-        checkpoint: A file that is written as the search goes. A rerun resumes from it.
+
+    When to stop:
+        max_evals: The most calls of f in each trial. The default is 10,000 a variable, and at
+            least 50,000. With neither this nor a target, "auto" also stops once it has settled.
+        max_time: Ends the search after this many seconds, compiling included.
+        target: Ends a trial once f is this good at a feasible point.
         callback: Gets a result with `x`, `fun`, `nfev` and `nit` as the search goes, and stops
             it by returning true or raising `StopIteration`.
-        progress: Whether to show a bar in a terminal or a notebook.
+
+    How to search:
+        method: "auto", "chc", "mgg", "emgg", "dpmbga", "bes", "ga", "jgg", "g3", "de", "es",
+            "openes", or a function that builds an algorithm from a space.
+        boundary: What a step across a bound does: "clip", "reflect", "resample", "mirror",
+            "torus", "quotient" or "extended".
+        seed: An int, a NumPy generator or a JAX key. Without one, every call differs.
+        trials: The number of independent runs, which are made as one batch.
+        polish: Ends each trial with a quasi-Newton descent in the bounds, inside its budget.
+
+    Where f runs:
+        batch_size: The points that are evaluated together. By default it rises to the number of
+            workers, and for compiled code on an accelerator to a width that fills the device.
+        jit: True compiles f, and False calls it from the host with float64 NumPy points. By
+            default, f is compiled if it returns JAX arrays and its compiled form agrees with it.
         dtype: The search's precision. The default is float64, whatever JAX's setting, except for
             float32 pytrees, on a TPU, and for JAX code that is another function in float64.
+        workers: Calls f in this many processes (−1 for every core), on a
+            `concurrent.futures.Executor`, or through a `map` function.
+        asynchronous: Gives a free worker a new point at once. Such a run does not repeat by seed.
+
+    Slow and fragile objectives:
+        timeout: The seconds after which one call of f counts as failed.
+        on_error: "raise" ends the search at a failed call, with the result so far as
+            `error.result`. "skip" counts it in `result.nfail` and goes on.
+        checkpoint: A file that is written as the search goes. A rerun resumes from it.
+        keep_evaluations: Whether to return every call, as columns in `result.evaluations`.
+        progress: Whether to show a bar in a terminal or a notebook.
 
     >>> import jaxga
     >>> def rosenbrock(x):

@@ -180,7 +180,9 @@ def zeros(shapes: PyTree[jax.ShapeDtypeStruct]) -> PyTree[Array]:
 def terms_of_each(f: Separable, points: Array) -> Array:
     """Returns the terms of every row. As one flat array, they vectorise for any dimension."""
     points = materialize(points)
-    return materialize(jax.vmap(f.terms)(points).astype(points.dtype).ravel()).reshape(points.shape)
+    return materialize(jax.vmap(f.terms)(points).astype(points.dtype).ravel()).reshape(
+        len(points), -1
+    )
 
 
 def score_each(f: Objective, key: Array, points: Array) -> Score:

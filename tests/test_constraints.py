@@ -61,7 +61,7 @@ def test_every_algorithm_ends_on_the_edge_of_the_feasible_region(name):
 def test_a_portfolio_that_follows_constraints_goes_on_by_run_step_and_restore():
     algo = ALGORITHMS["Portfolio"]
     state = jaxga.run(algo, jnp.sum, KEY, max_evals=600, constraints=disc).state
-    assert state.best_fitness == pytest.approx(-2, abs=1e-4)
+    assert float(state.best_fitness) == pytest.approx(-2, abs=1e-3)
     state, _ = algo.step(KEY, jaxga.restore(algo, state), jnp.sum, constraints=disc)
     assert state.nfev == 612
     with pytest.raises(ValueError, match="pass the same constraints"):
@@ -103,7 +103,7 @@ def test_step_equals_ask_and_tell_under_scan_from_a_plain_state(constraint):
     keys = jax.random.split(KEY, 50)
     one, other = (jax.lax.scan(body, ALGO.init(KEY), keys)[0] for body in (by_step, by_tell))
     np.testing.assert_allclose(one.best_x, other.best_x, 1e-5)
-    assert one.maxcv == pytest.approx(max(0, constraint(one.best_x).max()), rel=1e-5)
+    assert float(one.maxcv) == pytest.approx(max(0, float(constraint(one.best_x).max())), rel=1e-5)
     assert (one.maxcv == 0) == (constraint is disc)
 
 

@@ -21,7 +21,7 @@ from jaxga._kernels.blocks import loop_in_blocks
 from jaxga._kernels.platforms import per_platform
 from jaxga._objective import Args, BatchObjective, Objective, score_shapes, zeros
 from jaxga._problem.constraints import Constraints
-from jaxga._pytree import Frozen
+from jaxga._pytree import Frozen, restructured
 from jaxga._runtime import compiling
 from jaxga._runtime.compiling import Effort
 from jaxga._runtime.tracing import trace, traces_in
@@ -164,8 +164,9 @@ class Job(Frozen, static=("margins", "keeps_worst")):
     def resume(self, key: Array, state: State) -> Trial:
         """Returns a trial that goes on from a state, unless that state already meets a stop."""
         aux = zeros(self.blank_shapes.aux)
-        if aux is None or state.best_aux is None:
-            state = state.replace(best_aux=aux)
+        if aux is not None and state.best_aux is not None:
+            aux = restructured(state.best_aux, aux)
+        state = state.replace(best_aux=aux)
         return Trial(
             key_words=random.key_words(key),
             state=state,

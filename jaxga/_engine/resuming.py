@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxga import _checks
 from jaxga._engine.job import Job
+from jaxga._pytree import restructured
 from jaxga.algorithms.base import State, check_not_edited
 from jaxga.spaces import Space
 
@@ -54,6 +55,7 @@ def check_fits(job: Job, state: State | None, shapes: State | None) -> None:
         )
     if wanted.best_aux is None or shapes.best_aux is None:
         wanted, shapes = wanted.replace(best_aux=None), shapes.replace(best_aux=None)
+    shapes = shapes.replace(best_aux=restructured(shapes.best_aux, wanted.best_aux))
     here, there = _kinds(wanted), _kinds(shapes)
     for name in here | there:
         if here.get(name) != there.get(name):

@@ -14,6 +14,7 @@ from jaxga._engine.ranking import DEFAULT_RANKING, Ranked, feasible_first, viola
 from jaxga._engine.records import Request, Score
 from jaxga._kernels import random
 from jaxga._objective import Objective
+from jaxga._pytree import restructured
 from jaxga.algorithms import subclassing
 from jaxga.algorithms.starting import with_starting_points
 
@@ -90,7 +91,7 @@ def counted(algo: "Algorithm", state: "State", ranked: Ranked, search: PyTree[Ar
         best_x=kept(algo.space.unflatten(ranked.best_x), state.best_x),
         best_fitness=kept(fitness, state.best_fitness),
         best_score=kept(Score(best.values, best.margins), state.best_score),
-        best_aux=kept(best.aux, state.best_aux),
+        best_aux=kept(best.aux, restructured(state.best_aux, best.aux)),
         mean=mean_point(algo, search),
         nfev=saturating_add(state.nfev, ranked.calls),
         candidates=saturating_add(state.candidates, len(ranked.fitness)),

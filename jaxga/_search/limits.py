@@ -16,6 +16,8 @@ from jaxga.algorithms.starting import checked_x0
 
 _DEFAULT_EVALS_PER_VARIABLE = 10_000
 _LEAST_DEFAULT_EVALS = 50_000
+# From this budget on, a search on the host spares one call, to see whether f repeats its value.
+LEAST_BUDGET_TO_SEEK_NOISE = 1000
 
 
 def read_budget(max_evals: Any, dim: int) -> int:

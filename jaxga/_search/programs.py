@@ -37,7 +37,7 @@ def over_trials(function: Callable[..., Any], *stacked: Any, in_turn: bool = Fal
 def begin(job: Job, words: np.ndarray, platform: str) -> Trial:
     """Returns a trial for each row of key words, stacked on one device."""
     # The first state does not depend on f, so all objectives share this program.
-    return compiling.jit(_begin, Effort.ONCE, platform)(job.replace(f=None), words)
+    return compiling.jit(_begin, Effort.ONCE, platform, stored=True)(job.replace(f=None), words)
 
 
 def _begin(job: Job, words: Array) -> Trial:

@@ -10,11 +10,10 @@ from jaxga._evaluate.host import CHECK_KEY, Evaluation, Evaluator
 from jaxga._problem import precision
 from jaxga._runtime.hosts import Hosts
 from jaxga._search.attempt import Attempt
+from jaxga._search.limits import LEAST_BUDGET_TO_SEEK_NOISE
 from jaxga._search.routes import Route, UnfaithfulError
 from jaxga._search.stepper import Summary
 
-# From this budget on, a search on the host spends one call to see whether f repeats its value.
-_LEAST_BUDGET_TO_SEEK_NOISE = 1000
 _MOST_TRIALS_CHECKED = 8
 _READS_F = (
     "A constraint's values change when f is called, so the search followed stale ones: have f "
@@ -49,7 +48,7 @@ def leading_trial(fitness: np.ndarray, own: dict[int, Evaluation]) -> int:
 def seeks_noise(attempt: Attempt) -> bool:
     """Says whether to call f once more at the end. On a grid, no point is called twice."""
     on_host = attempt.route is None and attempt.evaluator.memo is None
-    return on_host and attempt.budget >= _LEAST_BUDGET_TO_SEEK_NOISE
+    return on_host and attempt.budget >= LEAST_BUDGET_TO_SEEK_NOISE
 
 
 def _on_host(attempt: Attempt, summary: Summary) -> tuple[dict[int, Evaluation], str]:

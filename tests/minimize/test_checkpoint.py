@@ -180,7 +180,9 @@ def test_the_draft_of_a_killed_process_is_removed(path):
 
 def test_a_noisy_function_and_a_rerun_without_a_seed_resume(path):
     rng = np.random.default_rng(0)
-    assert sweep(lambda x: rng.normal(), checkpoint=path, seed=None).history.fun[2] == -10 / 16
+    result = sweep(lambda x: rng.normal() - 9, checkpoint=path, seed=None)
+    assert result.history.nfev[0] < result.nfev == sweep(bowl).nfev
+    assert result.fun < -9
 
 
 def ring(radius):

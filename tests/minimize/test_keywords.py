@@ -178,7 +178,7 @@ def test_an_exhausted_grid_ends_the_search_and_its_memo_outlives_a_checkpoint(tm
     small(f, **settings, checkpoint=tmp_path / "run", callback=lambda so_far: True)
     result = small(f, **settings, checkpoint=tmp_path / "run")
     assert (result.nfev, result.message) == (25, "Every point of the grid was tried.")
-    assert len(points) == 26  # One more call recognises f.
+    assert len(points) == 25 + 10  # Nine calls recognise f, and one checks the result.
 
 
 def test_a_noisy_function_on_a_grid_is_called_again():

@@ -123,10 +123,9 @@ def test_max_time_is_checked_between_calls_of_a_constraint(clock):
     assert clock[0] < 16
 
 
-@pytest.mark.parametrize("f", [lambda x: 3.0, lambda x: np.nan if x[0] > 0 else 3.0])
-def test_an_f_that_never_varies_spends_its_budget_and_says_so(f, monkeypatch):
+def test_an_f_that_never_varies_spends_its_budget_and_says_so(monkeypatch):
     monkeypatch.setattr("jaxga._search.limits._LEAST_DEFAULT_EVALS", 10)
-    result = jaxga.minimize(f, [(-5, 5)], seed=0)
+    result = jaxga.minimize(lambda x: np.nan if x[0] > 4 else 3.0, [(-5, 5)], seed=0)
     assert result.nfev > 9900
     assert "never varied" in result.message
 

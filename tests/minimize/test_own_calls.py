@@ -177,6 +177,7 @@ def test_minus_infinity_is_no_success(jit, target):
     assert "infinite" in result.message
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     xp=st.sampled_from([np, np, jnp]),

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxga._engine.job import Job, Trial
 from jaxga._engine.ranking import violations
 from jaxga._engine.records import Offer
+from jaxga._engine.result import Status
 from jaxga._evaluate.host import Batch, Evaluator
 from jaxga._kernels.platforms import only_forms
 from jaxga._problem import precision
@@ -19,6 +20,7 @@ from jaxga._runtime.compiling import Effort
 from jaxga._search.hosted import step
 from jaxga._search.hosted.exchange import Exchange
 from jaxga._search.hosted.packing import Packing
+from jaxga._search.limits import LEAST_BUDGET_TO_SEEK_NOISE
 from jaxga._search.stepper import Summary
 from jaxga.algorithms.base import Algorithm
 
@@ -103,6 +105,28 @@ class HostedStepper:
         memo = self._evaluator.memo
         while (memo is None or not memo.exhausted) and self._step():
             yield often
+        if memo is None and self._evaluate_last_batch():
+            yield often
+
+    def _evaluate_last_batch(self) -> bool:
+        """Evaluates all but one row of a batch that the call spared for a check has cut short.
+
+        The algorithm is not told, so a longer run goes on as an unbroken one would.
+        """
+        (pending, request, keys), size = self._latest, self.job.algo.batch_size
+        if self.job.max_evals + 1 < LEAST_BUDGET_TO_SEEK_NOISE or keys is not None or size == 1:
+            return False
+        trials = self.snapshot()
+        short = (trials.status == Status.BUDGET) & (
+            self.job.max_evals - trials.state.nfev == size - 1
+        )
+        if not short.any() or (self._untold is not None and self._untold[0] is pending):
+            return False
+        owners, rows = (short[:, None] & (np.arange(size) < size - 1)).nonzero()
+        batch = Batch(np.asarray(request)[owners, rows, :-1], None, owners + self._trials.start)
+        self._untold = pending, batch
+        self._evaluator.evaluate(batch)
+        return True
 
     def _step(self) -> bool:
         """Has the waiting request evaluated, and tells the score. False if there is no request."""

@@ -199,7 +199,7 @@ def _more_precise(route: Route, own: Evaluation, found: float) -> Evaluation:
     is_wider = route.traced.dtype.itemsize > precision.users_own().itemsize
     if answer is None or not (is_wider and answer.from_jax) or np.ndim(answer.value):
         return own
-    gap, eps = abs(answer.value - found), float(np.finfo(np.float32).eps)
+    gap, eps = abs(float(answer.value) - found), float(np.finfo(np.float32).eps)
     excused = gap <= agreement.ROUNDINGS * eps * min(abs(found), abs(answer.value))
     if not excused and not route.traced.f.calls_host:
         excused = gap <= agreement.rounding_at(route.traced, own.flat, eps)[0]

@@ -31,7 +31,7 @@ def test_keys_keep_their_order_and_none_passes_through(xp):
         return xp.square(scale - 2) + (rate - 7) ** 2
 
     bounds = {"scale": 0, "rate": 0, "frozen": None}, {"scale": 9, "rate": 9, "frozen": None}
-    result = small(f, bounds=bounds)
+    result = small(f, bounds=bounds, max_evals=1001)
     assert list(result.x.values()) == [pytest.approx(2, abs=0.01), pytest.approx(7, abs=0.01), None]
     assert result.compiled == (xp is jnp)
     with pytest.warns(UserWarning, match=r"sorted keys \(x\['rate'\], x\['scale'\]\)"):

@@ -4,13 +4,14 @@ Both are recognised by their attributes, so no library that has them is imported
 """
 
 import reprlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 
 import jax
 import numpy as np
 
 Labels = tuple[Hashable, ...]
 
+_VECTOR = ("", -1)  # The last axis of an argument that is no pytree.
 _PLAIN = frozenset({float, int, bool, str, type(None), np.float64, np.float32})
 
 
@@ -41,14 +42,15 @@ def shared_labels(arguments: Mapping[str, object], known: Labels | None = None) 
     Pytrees are compared leaf by leaf. `known` are the labels of the bounds, if they came apart.
     Returns the labels of the arguments that are no pytrees, if any has them.
     """
-    first: dict[str, tuple[str, Labels]] = {} if known is None else {"": ("bounds", known)}
+    # By place in the pytree and by axis: the argument that was first to have labels, and those.
+    first: dict[tuple[str, int], tuple[str, Labels]] = {}
+    if known is not None:
+        first[_VECTOR] = "bounds", known
     for name, tree in arguments.items():
-        for path, leaf in jax.tree.leaves_with_path(tree):
-            if type(leaf) in _PLAIN or (labels := labels_of(leaf)) is None:
-                continue
+        for path, axis, labels in _labelled_axes(tree):
             # Several points may come as a list of labelled rows.
-            place = "" if "" in first else jax.tree_util.keystr(path)
-            other, theirs = first.setdefault(place, (name, labels))
+            place = "" if _VECTOR in first else path
+            other, theirs = first.setdefault((place, axis), (name, labels))
             if _disagree(labels, theirs):
                 raise ValueError(
                     f"{name}{place} has the labels {reprlib.repr(list(labels))}, but {other}"
@@ -56,8 +58,17 @@ def shared_labels(arguments: Mapping[str, object], known: Labels | None = None) 
                     "so put them in one order, as with series.reindex(labels)"
                 )
             if _are_positions(theirs):
-                first[place] = name, labels
-    return None if "" not in first or _are_positions(first[""][1]) else first[""][1]
+                first[place, axis] = name, labels
+    found = first[_VECTOR][1] if _VECTOR in first else ()
+    return None if _are_positions(found) else found
+
+
+def _labelled_axes(tree: object) -> Iterator[tuple[str, int, Labels]]:
+    """Axes count from the last, since several points have one more in front."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        for axis in range(-getattr(leaf, "ndim", 0), 0):
+            if (labels := labels_of(leaf, axis)) is not None:
+                yield jax.tree_util.keystr(path), axis, labels
 
 
 def _disagree(one: Labels, other: Labels) -> bool:

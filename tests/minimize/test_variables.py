@@ -338,6 +338,7 @@ def test_labels_that_disagree_are_refused():
     table, other = pandas.DataFrame({"low": low, "high": high}), high[::-1]
     for bounds, settings in [
         ((low, other), {}),
+        ((table, table[::-1] + 1), {}),
         (({"a": low}, {"a": other}), {}),
         ({"a": (low, other)}, {}),
         ((low, high), {"x0": other}),

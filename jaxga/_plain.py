@@ -65,6 +65,8 @@ def shared_labels(arguments: Mapping[str, object], known: Labels | None = None) 
 
 def _labelled_axes(tree: object) -> Iterator[tuple[str, int, Labels]]:
     """Axes count from the last, since several points have one more in front."""
+    if _PLAIN.issuperset(map(type, jax.tree.leaves(tree))):  # Paths are slow in a long list.
+        return
     for path, leaf in jax.tree.leaves_with_path(tree):
         for axis in range(-getattr(leaf, "ndim", 0), 0):
             if (labels := labels_of(leaf, axis)) is not None:

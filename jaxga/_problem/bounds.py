@@ -148,6 +148,8 @@ def _pairs(bounds: Any) -> np.ndarray:
     if isinstance(bounds, str) or not np.iterable(bounds):
         raise TypeError(f"bounds cannot be {reprlib.repr(bounds)}: {_FORMS}")
     rows = np.asarray(bounds) if hasattr(bounds, "shape") else list(bounds)
+    if isinstance(rows, np.ndarray) and rows.dtype == object:  # Such as a Series of pairs.
+        rows = rows.tolist()
     if len(rows) == 0:
         raise ValueError("bounds is empty: give a (lower, upper) pair for at least one variable")
     pairs = _numbers(rows, (-np.inf, np.inf))

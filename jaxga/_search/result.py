@@ -1,6 +1,8 @@
 """What `minimize` returns."""
 
 import enum
+import reprlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,6 +10,9 @@ import numpy as np
 
 from jaxga._engine.history import History
 from jaxga._engine.result import html_table, trials_text
+
+_SHORT = reprlib.Repr()
+_SHORT.maxlist = _SHORT.maxtuple = 40
 
 
 class MinimizeResult(dict[str, Any]):
@@ -60,7 +65,13 @@ class MinimizeResult(dict[str, Any]):
     def _rows(self) -> list[tuple[str, str]]:
         single = "trials" in self and len(self.trials.fun) == 1
         hidden = ("trials", "spread") if single else ()
-        return [(name, _text(value)) for name, value in self.items() if name not in hidden]
+        return [(name, _field_text(name, self[name])) for name in self if name not in hidden]
+
+
+def _field_text(name: str, value: Any) -> str:
+    if name == "message" and isinstance(value, list):
+        return "\n".join(f"{value.count(text)} × {text}" for text in dict.fromkeys(value))
+    return _text(value)
 
 
 def _text(value: Any) -> str:
@@ -72,9 +83,27 @@ def _text(value: Any) -> str:
         return value.name
     if isinstance(value, np.ndarray):
         return np.array2string(value, precision=6, threshold=40, max_line_width=80)
-    if isinstance(value, list) and all(isinstance(item, str) for item in value):
-        return "\n".join(f"{value.count(text)} × {text}" for text in dict.fromkeys(value))
+    if type(value) is dict and value:
+        return "\n".join(f"{path} = {_text(entry)}" for path, entry in _entries(value))
+    if type(value) in (list, tuple, dict) and not _holds_arrays(value):
+        return _SHORT.repr(value)
     if jax.tree_util.all_leaves([value]) or value is None:
         return str(value)
     leaves = jax.tree.leaves_with_path(value)
     return "\n".join(f"{jax.tree_util.keystr(path)} = {_text(leaf)}" for path, leaf in leaves)
+
+
+def _entries(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Walks nested dicts as they were written. JAX would sort their keys, and leave out None."""
+    if type(node) is dict and node:
+        for key, value in node.items():
+            yield from _entries(value, f"{path}[{key!r}]")
+    elif _holds_arrays(node):
+        for inner, leaf in jax.tree.leaves_with_path(node):
+            yield path + jax.tree_util.keystr(inner), leaf
+    else:
+        yield path, node
+
+
+def _holds_arrays(tree: Any) -> bool:
+    return any(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(tree))

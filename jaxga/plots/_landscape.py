@@ -38,7 +38,8 @@ def population(
     """Draws a population over f's contours. Lighter is lower, with finer levels near the least f.
 
     Args:
-        members: A `State`, or genes or points of shape (..., 2), or a pytree of points.
+        members: A `State`, or genes of shape (..., 2), or a pytree of points. The gene
+            of a variable with `log=True` is its logarithm, and so is its axis.
         f: The objective. If JAX cannot trace it, it is called point by point. Where it is not
             finite, the box is hatched.
         space: A space of two variables, which decodes the genes.
@@ -102,7 +103,7 @@ def _points(genes: Any, space: Space) -> np.ndarray:
         )
     if space.dim != 2 or not np.all(space.lower < space.upper):
         raise ValueError("a landscape needs a space of two variables, neither of them pinned")
-    genes = flat_points("members", genes, space).astype(space.dtype)
+    genes = flat_points("members", genes, space, flat_are_genes=True).astype(space.dtype)
     if genes.shape[-1:] != (2,):
         raise ValueError(f"members must have shape (..., 2), got {genes.shape}")
     return np.asarray(space.decode(jnp.asarray(genes)))
@@ -130,9 +131,14 @@ def _contours(f: Objective, space: Space, resolution: int, colorbar: bool, ax: A
         shades = ax.contourf(x, y, values, levels=levels, cmap=_GREYS, norm=norm)
         if colorbar:
             ax.figure.colorbar(shades, ax=ax, label="f", format=_level_format(levels))
-    xlabel, ylabel = (space.layout.name(i) if space.layout else f"x[{i}]" for i in (0, 1))
+    xlabel, ylabel = _label(space, 0), _label(space, 1)
     ax.set(xlabel=xlabel, ylabel=ylabel, xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     return ax
+
+
+def _label(space: Space, index: int) -> str:
+    name = space.layout.name(index) if space.layout else f"x[{index}]"
+    return f"ln {name}" if space._scale is not None and space._scale.log[index] else name
 
 
 def _level_format(levels: np.ndarray) -> FuncFormatter:

@@ -81,6 +81,12 @@ def test_jax_code_is_compiled_unless_a_choice_is_no_number(gains, compiled):
             search(f, bounds, jit=True)
 
 
+def test_a_result_shows_its_variables_as_they_were_written():
+    lines = [line.strip() for line in repr(jaxga.MinimizeResult(x=X0)).splitlines()]
+    assert lines[:3] == ["x: ['rate'] = 0.3", "['net']['width'] = 8", "['net']['kernel'] = None"]
+    assert lines[3:] == ["['route'] = ['Cork', 'Bath', 'Ayr']", "['tilt'] = 1.5"]
+
+
 def test_equal_orders_are_one_point():
     seen = []
     bounds = {"route": Permutation("abcd"), "on": Choice([True, False])}
@@ -359,6 +365,7 @@ def test_labels_that_disagree_are_refused():
     assert list(read.columns(read.x0)) == ["unit", "share"]
     with pytest.raises(ValueError, match="labels"):
         read.vector_of(other, "x")
+    assert read_variables(pandas.Series({"a": (0, 1), "b": (0, None)}), [1, 1]).labels == ("a", "b")
     by_name = pandas.Series({"b": 1, "a": 0})
     assert read_variables({"a": (0, 1), "b": (0, 1)}, by_name).x0.tolist() == [0, 1]
     with pytest.raises(IndexError) as caught:

@@ -105,6 +105,21 @@ def test_the_terms_of_an_order_are_not_blended_gene_by_gene():
     assert np.isclose(state.best_fitness, f(state.best_x))
 
 
+def test_the_meter_and_the_plots_read_points_in_the_users_units():
+    space = Bounded({"a": Real(1e-3, 1e3, log=True), "b": Choice([5, 3])})
+    rng = np.random.default_rng(0)
+    runs = 10 ** rng.uniform(-3, 3, (40, 50, 1))
+    line = Bounded([1e-3], [1e3], log=True)
+    assert not jaxga.bias.of_samples(runs, line).biased
+    assert jaxga.bias.of_samples(rng.uniform(1e-3, 1e3, runs.shape), line).biased
+    with pytest.raises(ValueError, match="logarithmic grid"):
+        jaxga.bias.of_samples(runs, Bounded([1], [9], log=True, step=1))
+    for members in ({"a": [np.e], "b": [3]}, np.array([[1.0, 1.0]])):
+        ax = jaxga.plots.population(members, lambda x: x["a"] * x["b"], space, resolution=4)
+        assert np.allclose(ax.collections[-1].get_offsets(), [[1, 1]])
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("ln x['a']", "x['b']")
+
+
 def test_bounds_may_be_traced_and_log_may_mark_a_branch():
     def middle(upper):
         named = Bounded({"a": Real(1, upper, log=True), "n": Integer(0, upper)})

@@ -178,7 +178,7 @@ def _real(name: str, value: Any, traced: DTypeLike | None) -> Any:
             f"{name} must hold real numbers, not a complex number: return its real part "
             "or its modulus"
         )
-    if array.dtype.kind in "OUSmM" and not all(map(_is_number, array.flat)):
+    if array.dtype.kind in "OUSmM" and not all(map(_is_number, array.ravel())):
         raise TypeError(
             f"{name} must hold real numbers, but is {reprlib.repr(value)}; and a map given as "
             "workers must return values, not futures"

@@ -42,7 +42,7 @@ def leading_trial(fitness: np.ndarray, own: dict[int, Evaluation]) -> int:
     """The best trial. Among equals it is one that has an aux, which the memo does not keep."""
     answers = (own[trial].answer if trial in own else None for trial in range(len(fitness)))
     lacks_aux = [answer is None or answer.aux is None for answer in answers]
-    return int(np.lexsort((lacks_aux, fitness))[0])
+    return int(np.lexsort((np.array(lacks_aux), fitness))[0])
 
 
 def seeks_noise(attempt: Attempt) -> bool:
@@ -53,7 +53,7 @@ def seeks_noise(attempt: Attempt) -> bool:
 
 def _on_host(attempt: Attempt, summary: Summary) -> tuple[dict[int, Evaluation], str]:
     evaluator, problem, own = attempt.evaluator, attempt.plan.problem, {}
-    recalled = attempt.checkpoint and attempt.checkpoint.recalled
+    recalled = None if attempt.checkpoint is None else attempt.checkpoint.recalled
     for trial, best in evaluator.best.items():
         if not attempt.resumed or np.array_equal(best.vector, summary.x[trial]):
             summary.x[trial], own[trial] = best.vector, best.evaluation
@@ -84,7 +84,7 @@ def _on_host(attempt: Attempt, summary: Summary) -> tuple[dict[int, Evaluation],
             evaluator, own[top], _with_fresh_constraints(evaluator, own[top])
         )
         return own, _READS_F if repeats else ""
-    _warn_of_noise(before, own[top], summary.history.fun[top, 0])
+    _warn_of_noise(before, own[top], float(summary.history.fun[top, 0]))
     return own, ""
 
 
@@ -127,7 +127,7 @@ def _has_constant_constraint(evaluator: Evaluator, evaluation: Evaluation) -> bo
     variables = evaluator.problem.variables
     values = evaluator.constraint_values(np.vstack([evaluation.flat, variables.scattered(3)]))
     pairs = zip(evaluator.problem.constraints, values, strict=True)
-    can_move = (variables.first < variables.last).any()
+    can_move = bool((variables.first < variables.last).any())
     return can_move and any((own == own[0]).all(axis=0).any() for each, own in pairs if each.fun)
 
 

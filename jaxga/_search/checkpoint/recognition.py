@@ -80,7 +80,7 @@ class Evidence:
             return True
         stored = np.array([problem.values(fitness)])
         if state.best_score is not None and problem.form.constrained:
-            values, margins = (np.ravel(each[best]) for each in state.best_score[:2])
+            values, margins = (np.ravel(np.asarray(each)[best]) for each in state.best_score[:2])
             stored = np.append(problem.sign * values, margins)
 
         def like_stored(numbers: np.ndarray) -> np.ndarray:
@@ -100,14 +100,14 @@ class Evidence:
                 now, stored, eps, np.resize(agreement.rounding_at(traced, point, eps), len(now))
             )
 
+        self.at_best = first = self._evaluator.at(point)
+        unused = [first]
+
         def own(flat: np.ndarray) -> np.ndarray:
-            nonlocal unused
-            evaluation, unused = unused or self._evaluator.at(flat), None
+            evaluation = unused.pop() if unused else self._evaluator.at(flat)
             return like_stored(agreement.numbers_in(problem, evaluation))
 
-        unused: Evaluation | None
-        unused = self.at_best = self._evaluator.at(point)
-        by_jax = was_compiled or getattr(unused.answer, "from_jax", False)
+        by_jax = was_compiled or getattr(first.answer, "from_jax", False)
         in_single = by_jax and precision.users_own() == precision.SINGLE
         return self._agrees(own, point, stored, _SINGLE if in_single else eps)
 

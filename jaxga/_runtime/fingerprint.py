@@ -18,6 +18,7 @@ import numpy as np
 from jaxga._runtime.internals import trace_context
 
 _PACKAGE = Path(__file__).parents[1]
+_NOT_IN_PROGRAMS = {"__pycache__", "bias", "plots"}
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _CONTAINERS = (tuple, list, dict, type(None))
 _KNOWN_MODULES = ("jaxga.", "jax.tree_util", "jax._src.tree_util")  # JAX's are for `Partial`.
@@ -28,7 +29,10 @@ class _UnknownError(Exception):
 
 
 def _source_digest() -> str | None:
-    digest, paths = hashlib.sha256(), sorted(map(str, _PACKAGE.rglob("*.py")))
+    digest, paths = hashlib.sha256(), list[str]()
+    for folder, inner, names in os.walk(_PACKAGE):
+        inner[:] = sorted(set(inner) - _NOT_IN_PROGRAMS)
+        paths += [os.path.join(folder, name) for name in sorted(names) if name.endswith(".py")]
     try:
         for path in paths:
             with open(path, "rb") as file:
@@ -42,6 +46,11 @@ def _source_digest() -> str | None:
 _SOURCE = _source_digest()
 
 
+def source_has_changed() -> bool:
+    """If it has, this process may run a mix of old modules and of new ones that it loaded later."""
+    return _source_digest() != _SOURCE
+
+
 def fingerprint(parts: object) -> str | None:
     """Returns a name for a program, or None if any of its `parts` is code or a type of the user's.
 
@@ -52,7 +61,7 @@ def fingerprint(parts: object) -> str | None:
     except (_UnknownError, RecursionError):
         return None
     settings = repr((trace_context(), sorted(jax.config.values.items())))
-    settings = re.sub(r" at 0x\w+", "", settings), os.environ.get("XLA_FLAGS")
+    settings = re.sub(r" at 0x\w+", "", settings) + os.environ.get("XLA_FLAGS", "")
     text = repr((described, settings, _SOURCE, _libraries(), _machine()))
     return _SOURCE and hashlib.sha256(text.encode()).hexdigest()
 

@@ -13,14 +13,15 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
 from jaxga._runtime import disk
-from jaxga._runtime.fingerprint import fingerprint
+from jaxga._runtime.fingerprint import fingerprint, source_has_changed
 from jaxga._runtime.internals import load_lapack
 
 
 def is_wanted() -> bool:
     """Says whether the user's settings allow stored programs."""
-    debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans or jax.config.jax_debug_infs
-    allowed = jax.config.jax_enable_compilation_cache and disk.folder() is not None
+    flags = jax.config.values
+    debugging = flags["jax_disable_jit"] or flags["jax_debug_nans"] or flags["jax_debug_infs"]
+    allowed = flags["jax_enable_compilation_cache"] and disk.folder() is not None
     return allowed and not debugging and jax.process_count() == 1
 
 
@@ -41,7 +42,8 @@ def load_or_compile(
             return loaded
     compiled = compile_()
     with contextlib.suppress(Exception):  # Not every program can be stored.
-        _store(folder / name, compiled)
+        if not source_has_changed():
+            _store(folder / name, compiled)
     return compiled
 
 

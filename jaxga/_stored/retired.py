@@ -33,13 +33,14 @@ _RETIRED: dict[tuple[str, str], tuple[type, str]] = {
     (f"{_PORTFOLIO}.gaussian", "Gaussian"): (tuple, "mean factor path drift stretch"),
     (f"{_PORTFOLIO}.gaussian", "Draw"): (tuple, "z steps"),
     (f"{_PORTFOLIO}.progress", "Window"): (tuple, "best level"),
+    (f"{_PORTFOLIO}.lineup", "Hints"): (tuple, "margins gradients descent_only"),
 }
 
 
 def install() -> None:
     """Puts a stand-in wherever a pickle would no longer find its class."""
     for old, new in _MOVED.items():
-        sys.modules[old] = importlib.import_module(new)
+        sys.modules[old] = _alias(old, new)
     for (home, name), (kind, fields) in _RETIRED.items():
         try:
             module = importlib.import_module(home)
@@ -47,6 +48,22 @@ def install() -> None:
             module = sys.modules[home] = types.ModuleType(home, "Kept for old pickles.")
         if not hasattr(module, name):
             setattr(module, name, stand_in(home, name, kind, fields.split()))
+    # The second release had this attribute, which only `minimize` set. Nothing reads it now.
+    hints = importlib.import_module(f"{_PORTFOLIO}.lineup").Hints(0, False, False)
+    importlib.import_module(_PORTFOLIO).Portfolio.hints = hints
+
+
+def _alias(old: str, new: str) -> types.ModuleType:
+    """Returns a module that loads the real one only when a pickle asks for a name in it."""
+
+    def find(name: str) -> object:
+        if name.startswith("__"):  # Tools ask every module for its file.
+            raise AttributeError(name)
+        return getattr(importlib.import_module(new), name)
+
+    alias = types.ModuleType(old, "Kept for old pickles.")
+    vars(alias)["__getattr__"] = find
+    return alias
 
 
 def stand_in(home: str, name: str, kind: type, fields: list[str]) -> type:

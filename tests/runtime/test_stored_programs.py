@@ -4,6 +4,7 @@ import functools
 import os
 import pickle
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -111,7 +112,23 @@ def test_a_folder_that_cannot_be_written_does_no_harm(add, folder, monkeypatch):
     assert len(list(folder.iterdir())) == 1
 
 
+def test_nothing_is_stored_once_the_source_has_been_edited(add, folder, tmp_path, monkeypatch):
+    source = tmp_path / "package/inner/module.py"
+    source.parent.mkdir(parents=True)
+    source.write_text("RATE = 1")
+    monkeypatch.setattr(fingerprint, "_PACKAGE", source.parents[1])
+    before = fingerprint._source_digest()
+    source.write_text("RATE = 2")
+    assert fingerprint._source_digest() not in (before, None)
+    monkeypatch.setattr(fingerprint, "_PACKAGE", Path(jaxga.__file__).parent)
+    monkeypatch.setattr(fingerprint, "_SOURCE", before)
+    assert add(ONE, ONE) == (2, True)
+    assert not folder.exists()
+
+
 def test_it_can_be_switched_off(add, folder, monkeypatch):
+    with jax.disable_jit():
+        add(ONE, ONE)
     monkeypatch.setenv("JAXGA_CACHE", "off")
     assert [add(ONE, ONE), add(ONE, ONE)] == [(2, True)] * 2
     assert not folder.exists()

@@ -15,7 +15,8 @@ from jax import Array, lax
 
 from jaxga._kernels.xla import matmul, take_rows
 from jaxga.algorithms.es.walls import confine, gene_range
-from jaxga.algorithms.wide import margins, model
+from jaxga.algorithms.wide import model
+from jaxga.algorithms.wide.limits import Limits
 from jaxga.algorithms.wide.progress import Progress, Ranked, Rows, gap
 from jaxga.spaces import Space
 from jaxga.spaces._base import reciprocal
@@ -85,7 +86,10 @@ class Coupled(NamedTuple):
     def propose(self, space: Space, z: Array) -> Array:
         probes = jnp.pad(self.probes, ((0, len(z) - len(self.probes)), (0, 0)))
         is_probe = (np.arange(len(z)) < len(self.probes)) & self.fresh
-        return jnp.where(is_probe[:, None], probes, self._genes(space, z))
+        # Samples bounce off a wall. Clipped ones would soon leave no spread to get away from it.
+        genes, (lower, upper) = self._genes(space, z), (each[None] for each in space.gene_bounds)
+        bounced = jnp.where(genes < lower, 2 * lower - genes, 2 * upper - genes)
+        return jnp.where(is_probe[:, None], probes, jnp.where(space.strays(genes), bounced, genes))
 
     def learn(
         self, space: Space, rows: Rows, ranked: Ranked, run: Progress, greedy: Array
@@ -121,17 +125,18 @@ class Coupled(NamedTuple):
 
         nearness = jnp.maximum(1, squares[:-1] / (1.5 * dim)) ** -_DIST
         fitted, accuracy = self._fit(z[:, :-1], values, nearness, ranked.typical)
-        path = model.Path.of(fitted, anchor)
+        limits = Limits.of_walls(space, self.centre, self.factor)
+        if rows.margins is not None:
+            known = jnp.where(rows.told, nearness[:size], 0)
+            limits = limits.with_constraints(z[:, :size], rows.margins, known)
+        start, gradient, hessian = limits.along(fitted[1:, 1:], fitted[1:, 0], anchor, whiten)
+        path = model.Path.of(gradient, hessian)
         travelled = jnp.sqrt(jnp.sum(anchor**2))
         reach = jnp.where(won, jnp.maximum(_GROW * travelled, 1), _R0 * radius)
         steps = path.at(jnp.minimum(reach, path.length) * np.array(_ladder(size), space.dtype))
-        targets = jnp.concatenate([mean[None], anchor[None] + steps])
+        targets = jnp.concatenate([mean[None], start[None] + steps])
         squeeze = path.squeeze(pace * _TS * jnp.maximum(accuracy - _E0, 0))
         if rows.margins is not None:
-            known = jnp.where(rows.told, nearness[:size], 0)
-            limits = margins.Limits.of(
-                space, self.centre, self.factor, z[:, :size], rows.margins, known
-            )
             targets = limits.nearest(targets)
             squeeze = matmul(limits.squeeze(pace), squeeze)
         next_step = jnp.sqrt(jnp.sum((targets[1] - anchor) ** 2))

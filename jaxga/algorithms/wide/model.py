@@ -18,7 +18,7 @@ from jaxga.spaces._base import reciprocal
 
 _SQUARINGS = 11
 _SHAPING = 7  # So many of the first powers shape the samples.
-_PASSES = 7
+_PASSES = 6
 _RIDGE = 1e-4
 _SLOPE_SHARE = 0.3
 _UNSHAPED = 2.4
@@ -106,13 +106,11 @@ class Path(NamedTuple):
     powers: Array  # (I − H / size)^(2^k), for the Hessian H.
 
     @classmethod
-    def of(cls, model: Array, start: Array) -> "Path":
+    def of(cls, gradient: Array, hessian: Array) -> "Path":
         """Squaring one step's matrix doubles the steps. It needs no H that is definite."""
-        hessian = model[1:, 1:]
-        gradient = model[1:, 0] + jnp.sum(hessian * start[None], axis=1)
         size = jnp.sqrt(jnp.sum(hessian**2) + _SLOPE_SHARE**2 * jnp.sum(gradient**2))
         slopes = jnp.pad(jnp.concatenate([gradient[:, None], hessian], axis=1), ((1, 0), (0, 0)))
-        powers = [jnp.eye(len(model), dtype=model.dtype) - slopes * reciprocal(size)]
+        powers = [jnp.eye(len(slopes), dtype=slopes.dtype) - slopes * reciprocal(size)]
         for _ in range(_SQUARINGS):
             powers.append(matmul(powers[-1], powers[-1]))
         stack = jnp.stack(powers)

@@ -70,10 +70,10 @@ def _on_host(attempt: Attempt, summary: Summary) -> tuple[dict[int, Evaluation],
     again = before.answer is None or (seeks_noise(attempt) and attempt.halt is None)
     if problem.constraints:
         own[top] = _with_fresh_constraints(evaluator, before)
-        suspect = not _same_constraints(evaluator, before, own[top])
-        if suspect or (attempt.halt is None and _has_constant_constraint(evaluator, before)):
-            # What f stores in a worker is not seen here.
-            again, caller = True, Evaluator(problem) if attempt.plan.workers else evaluator
+        if not _same_constraints(evaluator, before, own[top]) or _has_constant_constraint(
+            evaluator, before
+        ):
+            again, caller = True, Evaluator(problem)  # What f stores in a worker is not seen here.
     for trial in own:
         wanted = again if trial == top else own[trial].answer is None
         if wanted and summary.nfev[trial] < attempt.budget:

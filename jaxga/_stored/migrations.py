@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from jaxga._stored.fields import Fields
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.portfolio import Portfolio
-from jaxga.algorithms.portfolio.migration import from_version_1
+from jaxga.algorithms.portfolio.migration import from_version_1, widened
 
 
 class Migration(NamedTuple):
@@ -36,4 +36,7 @@ class Migration(NamedTuple):
     applies: Callable[[Any], bool] = lambda _: True
 
 
-MIGRATIONS = [Migration(Portfolio, version=1, marker="brood", upgrade=from_version_1)]
+MIGRATIONS = [
+    Migration(Portfolio, version=1, marker="brood", upgrade=from_version_1),
+    Migration(Portfolio, 2, "packed_control", widened, applies=lambda algo: algo._is_wide),
+]

@@ -13,6 +13,7 @@ from jaxga.spaces import Bounded, Extended, Quotient, Torus
 
 DIM = 20
 BATCH = 200  # For every algorithm whose default does not follow from its paper or from DIM.
+WIDE_BATCH = 1024
 BOX = np.full(DIM, -5.12, np.float32), np.full(DIM, 5.12, np.float32)
 
 
@@ -37,6 +38,7 @@ OURS: dict[str, Callable[[], jaxga.Algorithm]] = {
     "ES": lambda: jaxga.ES(Bounded(*BOX), batch_size=BATCH),
     "OpenES": lambda: jaxga.OpenES(Bounded(*BOX), batch_size=BATCH),
     "Portfolio": lambda: jaxga.Portfolio(Bounded(*BOX)),
+    "Portfolio-wide": lambda: jaxga.Portfolio(Bounded(*BOX), batch_size=WIDE_BATCH),
 }
 EVOSAX = {"evosax-SimpleGA": "SimpleGA", "evosax-CMA-ES": "CMA_ES"}
 

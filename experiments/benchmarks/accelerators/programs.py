@@ -60,9 +60,9 @@ def _run_trials(devices: Sequence[Any]) -> Program:
     return _behind_run_trials(job, TRIALS, devices)
 
 
-def _minimize(devices: Sequence[Any]) -> Program:
+def _minimize(name: str, devices: Sequence[Any]) -> Program:
     """The default method with one trial, as a plain call of `minimize` runs it."""
-    job = Job.checked(OURS["Portfolio"](), rastrigin, max_evals=_BUDGET)
+    job = Job.checked(OURS[name](), rastrigin, max_evals=_BUDGET)
     trials = _first_trials(job, 1, _mesh(devices[:1]))
     lowered = jax.jit(minimize_programs.advance_one).lower(job, trials, 16, _BUDGET)
     return Program(lowered, job.algo.batch_size, 1)
@@ -95,7 +95,8 @@ def _islands(devices: Sequence[Any]) -> Program:
 PROGRAMS: dict[str, Callable[[Sequence[Any]], Program]] = {
     **{name: partial(_under_vmap, name) for name in (*EVOSAX, *OURS)},
     "run_trials": _run_trials,
-    "minimize": _minimize,
+    "minimize": partial(_minimize, "Portfolio"),
+    "minimize-wide": partial(_minimize, "Portfolio-wide"),
     "table3": _table3,
     "islands": _islands,
 }

@@ -1,7 +1,6 @@
 """`Portfolio`: runs its searchers in turn behind one ask shape."""
 
 from functools import partial
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,7 @@ from jaxga.algorithms.base import Algorithm, State
 from jaxga.algorithms.convergence import ranks_of
 from jaxga.algorithms.descent import can_follow
 from jaxga.algorithms.descent.base import DONE
-from jaxga.algorithms.es import ES, gaussian
+from jaxga.algorithms.es import gaussian, walls
 from jaxga.algorithms.es.opening import refines
 from jaxga.algorithms.portfolio.control import Control, Window
 from jaxga.algorithms.portfolio.lineup import Lineup
@@ -23,23 +22,31 @@ from jaxga.algorithms.portfolio.progress import Lows
 from jaxga.algorithms.portfolio.schedule import BLOCKS, DESCENT
 from jaxga.algorithms.portfolio.searchers import Scored
 from jaxga.algorithms.portfolio.state import PortfolioState
+from jaxga.algorithms.wide import Wide, WideSearch, is_wide, usual_width
 from jaxga.spaces import Space
 
+Search = PortfolioState | WideSearch
 
-class Portfolio(Algorithm, static=("batch", "_offer", "_descent_only")):
+
+class Portfolio(Algorithm, static=("batch", "_offer", "_descent_only", "_in_turn")):
     """Shares the evaluations among several kinds of search, and restarts each as it ends.
 
     This is what `minimize` runs by default. A quasi-Newton descent goes first. It then takes turns
     with wide and local runs of `ES`, and with both strategies of `DE`. A kind that finds better
     points gets more evaluations. Nothing depends on the budget or on the units of x or f.
 
-    Up to 200 variables, an evaluation costs O(n²) time and the state O(n²) memory. Beyond that
-    both are O(n): `ES` is diagonal, and the descent keeps only its last steps.
+    With a batch of at least 1.5 times the default, the searchers run side by side instead, so that
+    a GPU or many workers finish in fewer steps. Normal distributions learn from ranks and from a
+    quadratic model of their samples, as in Hansen's "A global surrogate assisted CMA-ES" (2019).
+    The other rows go to a scan of single variables, a DE, and a descent if the model needs more.
+
+    Up to 200 variables, or 100 for a wide batch, an evaluation costs O(n²) time and the state O(n²)
+    memory. Beyond that both are O(n): covariances are diagonal, and a descent keeps its last steps.
 
     Args:
         space: Where to search.
         batch_size: The points in every ask. The default is 8 + 2⌊3 ln n⌋, and at least 12. More
-            keep more workers busy, and need more evaluations on easy problems.
+            need fewer steps, but more evaluations.
 
     >>> import jax, jaxga
     >>> algo = jaxga.Portfolio(jaxga.spaces.Bounded([-512] * 5, [512] * 5))
@@ -52,17 +59,21 @@ class Portfolio(Algorithm, static=("batch", "_offer", "_descent_only")):
     batch: int
     _offer: Offer = Offer()
     _descent_only: bool = False  # Leaves the other searchers out of the program.
-    trials_diverge: ClassVar[bool] = True
+    _in_turn: bool = False  # Makes a wide one start as it did in earlier releases.
 
     def __init__(self, space: Space, *, batch_size: int | None = None) -> None:
         super().__init__(space)
         if batch_size is None:
-            batch_size = ES(space).batch_size
+            batch_size = usual_width(space.dim)
         self.batch = _checks.count("batch_size", batch_size, 6)
 
     @property
     def batch_size(self) -> int:
         return self.batch
+
+    @property
+    def trials_diverge(self) -> bool:  # type: ignore[override]
+        return not self._is_wide
 
     @staticmethod
     def settled(state: State) -> Array:
@@ -71,15 +82,20 @@ class Portfolio(Algorithm, static=("batch", "_offer", "_descent_only")):
         That is so if the first 16 descents, from different starts, all end at the best point.
         Otherwise five independent runs, of at least two other kinds, must converge to the best
         value. If most runs ended elsewhere, two wide runs and a local one must also have ended.
+        A wide search needs five runs to agree, and one more for each that did not, up to 16.
         It is evidence, not proof. On a noisy or very rugged function it may never be true, so set
         a budget too.
         """
+        if isinstance(state.search, WideSearch):
+            return Wide.settled(state)
         return state.search.control.settled(state.best_fitness)
 
-    def start(self, key: Array) -> PortfolioState:
-        return self._first_state(key, given=0)
+    def start(self, key: Array) -> Search:
+        return self._wide.start(key) if self._is_wide else self._first_state(key, given=0)
 
-    def start_at(self, key: Array, points: Array) -> PortfolioState:
+    def start_at(self, key: Array, points: Array) -> Search:
+        if self._is_wide:
+            return self._wide.start_at(key, points)
         state = self._first_state(key, given=len(points))
         if not refines(self.space):
             return state
@@ -91,15 +107,29 @@ class Portfolio(Algorithm, static=("batch", "_offer", "_descent_only")):
             packed_control=pack(control, self.space.dtype),
         )
 
-    def propose(self, key: Array, search: PortfolioState) -> tuple[Array, PortfolioState]:
+    def mean_genes(self, search: Search) -> Array:
+        if isinstance(search, WideSearch):
+            return self._wide.mean_genes(search)
+        # The ES run's centre is worth reading if its values scatter down to the best one and have
+        # all but stopped falling, which is what noise does. Otherwise the best point is better.
+        control = search.control
+        last = control.run.last
+        spread = last.level - last.best
+        near = (last.best - control.best <= 2 * spread) & (spread < jnp.inf)
+        steady = near & (control.run.usual_spread < 1.5 * spread)
+        return jnp.where(steady, walls.fold(self.space, search.gaussian.mean), search.best_genes)
+
+    def propose(self, key: Array, search: Search) -> tuple[Array, Search]:
+        if isinstance(search, WideSearch):
+            return self._wide.propose(key, search)
         # Only one searcher's draws are used in a step, so all of them can share the key.
         lineup, samples = Lineup.of(self), self.space.sample(key, self.batch)
         branches = [partial(searcher.propose, key) for searcher in lineup.searchers()]
         return lax.switch(lineup.active_searcher(search), branches, search, samples)
 
-    def update(
-        self, key: Array, search: PortfolioState, genes: Array, fitness: Array
-    ) -> PortfolioState:
+    def update(self, key: Array, search: Search, genes: Array, fitness: Array) -> Search:
+        if isinstance(search, WideSearch):
+            return self._wide.update(key, search, genes, fitness)
         return self._updated(key, search, genes, fitness, Score(fitness))
 
     def _offered(self, offer: Offer) -> "Portfolio":
@@ -108,15 +138,30 @@ class Portfolio(Algorithm, static=("batch", "_offer", "_descent_only")):
         margins = offer.margins if can_follow(self.space.dim, offer.margins) else 0
         return self.replace(_offer=offer._replace(margins=margins))
 
-    def _needed(self, search: PortfolioState) -> Array:
+    def _going_on_from(self, search: Search) -> "Portfolio":
+        return self.replace(_in_turn=isinstance(search, PortfolioState))
+
+    def _needed(self, search: Search) -> Array | None:
+        if isinstance(search, WideSearch):
+            return None
         return lax.iota(np.int32, self.batch) < Lineup.of(self).rows_needed(search)
 
     def _learn(
-        self, key: Array, search: PortfolioState, genes: Array, fitness: Array, score: Score
-    ) -> PortfolioState:
+        self, key: Array, search: Search, genes: Array, fitness: Array, score: Score
+    ) -> Search:
         if type(self).update is not Portfolio.update:
             return self.update(key, search, genes, fitness)
+        if isinstance(search, WideSearch):
+            return self._wide._learn(key, search, genes, fitness, score)
         return self._updated(key, search, genes, fitness, score)
+
+    @property
+    def _is_wide(self) -> bool:
+        return is_wide(self.space.dim, self.batch) and not self._in_turn
+
+    @property
+    def _wide(self) -> Wide:
+        return Wide(self.space, batch_size=self.batch, differences=True)
 
     def _updated(
         self, key: Array, search: PortfolioState, genes: Array, fitness: Array, score: Score

@@ -11,7 +11,7 @@ from jaxga.algorithms.portfolio.state import PortfolioState
 
 def begins_with_descents(algo: Algorithm) -> bool:
     """Says whether this is a portfolio that runs its searchers in turn."""
-    return isinstance(algo, Portfolio)
+    return isinstance(algo, Portfolio) and not algo._is_wide
 
 
 def descent_only(algo: Algorithm) -> Algorithm:

@@ -1,6 +1,7 @@
-"""Reads the state of the first released `Portfolio`.
+"""Reads the states of released `Portfolio`s.
 
-That had no DESCENT, and in place of ADAPTIVE a third main kind, which ran `JGG`.
+The first had no DESCENT, and in place of ADAPTIVE a third main kind, which ran `JGG`. In both, the
+searchers took turns however wide the batch was.
 """
 
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ from jaxga.algorithms.portfolio.lineup import Lineup
 from jaxga.algorithms.portfolio.progress import Agreement, Lows, Run
 from jaxga.algorithms.portfolio.schedule import ADAPTIVE, BLOCKS, KINDS, LOCAL, WIDE, Schedule
 from jaxga.algorithms.portfolio.state import PortfolioState
+from jaxga.algorithms.wide import WideSearch
 
 # Today's kind for each old one, and then for "no leader".
 _KIND_OF = np.array([WIDE, LOCAL, ADAPTIVE, BLOCKS, KINDS])
@@ -29,7 +31,7 @@ def from_version_1(
 ) -> PortfolioState:
     """Every old run goes on: that of `JGG` as one of ADAPTIVE. A descent polishes the best."""
     lineup, dtype = Lineup.of(algo), algo.space.dtype
-    blank, step = algo.start(jax.random.key(0)), np.int32(old["step"])
+    blank, step = algo._first_state(jax.random.key(0), given=0), np.int32(old["step"])
     control, was_jgg = _control(old["control"])
     gaussian = Gaussian(*(old[f"gaussian/{name}"] for name in Gaussian._fields))
     draw, adaptive = Draw(old["draw/z"], old["draw/steps"]), blank.adaptive
@@ -52,6 +54,12 @@ def from_version_1(
     lows = Lows(old["window/best"], old["window/level"])
     window = Window(step, lineup.window_length(state), max(step, 0), lows)
     return state.replace(packed_window=pack(window, dtype))
+
+
+def widened(algo: Portfolio, old: Mapping[str, Any], best_x: Any, best_fitness: Any) -> WideSearch:
+    """The wide search starts from the best point, and with the population of BLOCKS."""
+    search = algo._wide.start_at(jax.random.key(0), old["best_genes"][None])
+    return search.replace(population=old["population"], fitness=old["fitness"])
 
 
 def _with_members(de: DE, blank: DESearch, old: Mapping[str, Any]) -> DESearch:

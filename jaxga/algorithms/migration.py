@@ -20,27 +20,35 @@ class Migrants(NamedTuple):
 
     genes: Array
     fitness: Array
+    extras: tuple[Array, ...] = ()
 
 
 class Island(NamedTuple):
-    """The part of a search state that migration sees. Only the first `size` rows take part."""
+    """The part of a search state that migration sees. Only the first `size` rows take part.
+
+    A search state may name, in `_migrates_by`, a field that orders its members in the place of
+    `fitness`, and in `_migrates_with`, further fields that have a row a member.
+    """
 
     population: Array
     fitness: Array
     size: Array
+    extras: tuple[Array, ...] = ()
 
     @classmethod
     def of(cls, search: Any) -> "Island":
         """A search state may say how many rows are `filled`, and that it is still `filling`."""
-        *islands, rows = search.fitness.shape
+        fitness, *extras = (getattr(search, name) for name in _fields_of(search))
+        *islands, rows = fitness.shape
         size = getattr(search, "filled", jnp.full(islands, rows, np.int32))
         size = jnp.where(getattr(search, "filling", False), 0, size)
-        return cls(search.population, search.fitness, size)
+        return cls(search.population, fitness, size, tuple(extras))
 
     def into(self, search: Any) -> Any:
         """Returns the search state, a `Frozen` or a named tuple, with these members."""
         replace = search._replace if hasattr(search, "_replace") else search.replace
-        return replace(population=self.population, fitness=self.fitness)
+        fields = zip(_fields_of(search), (self.fitness, *self.extras), strict=True)
+        return replace(population=self.population, **dict(fields))
 
 
 def emigrants(key: Array, island: Island, count: int) -> Migrants:
@@ -49,17 +57,18 @@ def emigrants(key: Array, island: Island, count: int) -> Migrants:
     tickets = jnp.where(jnp.isnan(island.fitness), 0, random.uniform(key, island.fitness.shape))
     rows = _highest(tickets, island.size, count)
     fitness = jnp.where(rows < island.size, take_rows(island.fitness, rows), jnp.inf)
-    return Migrants(take_rows(island.population, rows), fitness)
+    extras = tuple(take_rows(leaf, rows) for leaf in island.extras)
+    return Migrants(take_rows(island.population, rows), fitness, extras)
 
 
 def around_ring(key: Array | None, migrants: Migrants) -> Migrants:
     """Moves every island's migrants to the next: in order, or on a ring drawn from `key`."""
     if key is None:
-        return Migrants(*(jnp.roll(leaf, 1, axis=0) for leaf in migrants))
+        return jax.tree.map(lambda leaf: jnp.roll(leaf, 1, axis=0), migrants)
     count = len(migrants.fitness)
     ring = shuffled(key, count, np.arange(count))
     senders = replace_rows(ring, ring, jnp.roll(ring, 1))
-    return Migrants(*(take_rows(leaf, senders) for leaf in migrants))
+    return jax.tree.map(lambda leaf: take_rows(leaf, senders), migrants)
 
 
 def to_neighbours(groups: Sequence[Migrants], mesh: Mesh) -> list[Migrants]:
@@ -80,16 +89,21 @@ def to_neighbours(groups: Sequence[Migrants], mesh: Mesh) -> list[Migrants]:
 
     split = PartitionSpec(axis)
     shift = jax.shard_map(shifted, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    genes, fitness = (shift(*leaves) for leaves in zip(*groups, strict=True))
-    return list(map(Migrants, genes, fitness))
+    fields = (shift(*leaves) for leaves in zip(*map(jax.tree.leaves, groups), strict=True))
+    return [jax.tree.structure(groups[0]).unflatten(own) for own in zip(*fields, strict=True)]
 
 
 def settle(island: Island, migrants: Migrants) -> Island:
     """Puts migrants in the place of the worst members."""
     worst = _highest(island.fitness, island.size, len(migrants.fitness))
     rows = jnp.where((migrants.fitness < jnp.inf) & (worst < island.size), worst, NO_ROW)
-    genes, fitness = replace_rows((island.population, island.fitness), rows, tuple(migrants))
-    return Island(genes, fitness, island.size)
+    members = Migrants(island.population, island.fitness, island.extras)
+    genes, fitness, extras = replace_rows(members, rows, migrants)
+    return Island(genes, fitness, island.size, extras)
+
+
+def _fields_of(search: Any) -> tuple[str, ...]:
+    return getattr(search, "_migrates_by", "fitness"), *getattr(search, "_migrates_with", ())
 
 
 def _highest(values: Array, size: Array, count: int) -> Array:

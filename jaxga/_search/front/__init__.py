@@ -1,0 +1,1 @@
+"""A front as the user gets it: its points, its hypervolume and its result. All in NumPy."""

@@ -15,9 +15,9 @@ from jaxga._kernels.xla import when
 from jaxga._pytree import Frozen
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.es.opening import REFINING_SIGMA, Opening, refines, weight_scale
-from jaxga.algorithms.noisy import normal, quadratic
+from jaxga.algorithms.noisy import quadratic
 from jaxga.algorithms.noisy.group import Group, Summary, is_value
-from jaxga.algorithms.noisy.probes import Probes
+from jaxga.algorithms.noisy.probes import CENTRE, Probes
 from jaxga.algorithms.noisy.proposals import Proposals
 from jaxga.algorithms.noisy.quadratic import Model
 from jaxga.algorithms.noisy.run import Run
@@ -95,11 +95,8 @@ class NoisyES(Algorithm, static=("batch", "shared")):
         opening = Opening.of(len(points), space.dtype)
         search = self._first_search(key, self._run_at(x0, deviation), opening)
         # x0 is the first candidate in any case, so it serves as the first call at the centre.
-        probes = search.probes
-        probes = probes._replace(
-            genes=probes.genes.at[0].set(x0), unsent=probes.unsent.at[0].set(False)
-        )
-        return search.replace(probes=probes)
+        unsent = search.probes.unsent.at[CENTRE].set(False)
+        return search.replace(probes=search.probes._replace(unsent=unsent))
 
     def mean_genes(self, search: NoisySearch) -> Array:
         known = search.guarded & (search.verified.fitness < jnp.inf)
@@ -180,21 +177,23 @@ class NoisyES(Algorithm, static=("batch", "shared")):
 
         rival, has_rival = self.mean_genes(search), before.challenging
         if model is not None:
-            rival, has_rival = jnp.where(has_rival, rival, model.point), has_rival | model.exists
+            rival = jnp.where(has_rival, rival, model.offer(space, before.active.centre))
+            has_rival |= model.exists
         repeat = choose(due, probes.again(rival, has_rival, self.shared), probes)
         judged = due & probes.second
         turns, probes_after = when(judged, judge, (before, repeat))
         if model is not None:
-            compared = model.comparison.after(probes, before.active.comparing_rate)
-            comparison = choose(judged & ~before.challenging, compared, model.comparison)
-            model = model._replace(comparison=comparison)
+            compared = model.after_probes(probes, group.count)
+            model = choose(judged & ~before.challenging, compared, model)
             model = model.dropped_if(turns.wins != before.wins)
         return search.replace(turns=turns, probes=probes_after, model=model)
 
     def _estimate(self, search: NoisySearch) -> Array:
         """Returns the point believed best, which nothing may have called yet."""
-        centre, model = search.turns.leader.centre(self.space), search.model
-        return centre if model is None else jnp.where(model.trusted, model.point, centre)
+        centre, model = search.turns.leader.centre, search.model
+        if model is None:
+            return centre
+        return jnp.where(model.trusted, model.offer(self.space, centre), centre)
 
     def _opened(self, search: NoisySearch, genes: Array, fitness: Array) -> NoisySearch:
         """Moves the first run to the best row of x0 so far."""
@@ -216,11 +215,11 @@ class NoisyES(Algorithm, static=("batch", "shared")):
         return self._usual - 3
 
     def _run_at(self, centre: Array, deviation: Array, growth: Array | int = 1) -> Run:
-        first = normal.begin(self.space, centre, deviation, self.space.dim > _MOST_COUPLED)
-        return Run.begin(self.space, first, max(self._usual, self.batch) * growth)
+        generation = max(self._usual, self.batch) * growth
+        return Run.begin(self.space, centre, deviation, self.space.dim > _MOST_COUPLED, generation)
 
     def _first_round(self, key: Array, run: Run) -> Probes:
-        centre = run.centre(self.space)
+        centre = run.centre
         baseline = run.sample(self.space, key, 1)[1][0] if self.shared else centre
         return Probes.first(centre, baseline, self.shared)
 
@@ -232,7 +231,7 @@ class NoisyES(Algorithm, static=("batch", "shared")):
             probes=self._first_round(random.split(key)[1], run),
             group=Group.empty(space, self.batch + self._least_group - 1),
             model=Model.begin(space, self.batch) if fits else None,
-            verified=Verified(run.centre(space), nothing),
+            verified=Verified(run.centre, nothing),
             guarded=jnp.bool_(False),
             opening=opening,
             proposals=Proposals.none(space, self.batch),

@@ -80,8 +80,10 @@ def draws_behind(space: Space, state: Gaussian, values: Array) -> Array:
     return jnp.where(jnp.isfinite(z) & moving(space)[None], z, 0)
 
 
-def adapt(space: Space, state: Gaussian, z: Array, weights: Weights, pace: Pace) -> Gaussian:
-    """Returns the distribution after one group."""
+def adapt(
+    space: Space, state: Gaussian, z: Array, weights: Weights, pace: Pace
+) -> tuple[Gaussian, Array]:
+    """Returns the distribution after one group, and whether it is as narrow as precision allows."""
     free = moving(space).astype(space.dtype)
     dim, mass = jnp.maximum(free.sum(), 1), jnp.maximum(weights.mass, 1) / pace.share
     share = jnp.where(weights.mass > 0, pace.share, 0)
@@ -121,10 +123,12 @@ def adapt(space: Space, state: Gaussian, z: Array, weights: Weights, pace: Pace)
     move = share * times(state.factor, drift[None])[0] * walls.gene_range(space)
     mean, flipped = walls.reflect(space, state.mean + move)
     growth = jnp.exp(free * pace.size * jnp.minimum(growth, 1))
-    growth = jnp.minimum(growth, gaussian.WIDEST / gaussian.deviations(factor))
-    growth = jnp.maximum(growth, _narrowest(space, mean) / gaussian.deviations(factor))
+    deviations, narrowest = gaussian.deviations(factor), _narrowest(space, mean)
+    growth = jnp.maximum(jnp.minimum(growth, gaussian.WIDEST / deviations), narrowest / deviations)
     factor = scaled(factor, jnp.where(flipped, -growth, growth))
-    return state._replace(mean=wrapped(space, mean), factor=factor, path=path)
+    continuous = moving(space) if space.grid is None else moving(space) & (space.grid.step == 0)
+    collapsed = jnp.any(continuous) & jnp.all((deviations <= 2 * narrowest) | ~continuous)
+    return state._replace(mean=wrapped(space, mean), factor=factor, path=path), collapsed
 
 
 def scaled(factor: Array, growth: Array) -> Array:
@@ -134,13 +138,6 @@ def scaled(factor: Array, growth: Array) -> Array:
 
 def wrapped(space: Space, values: Array) -> Array:
     return values if space.glued is False else jnp.where(space.glued, space.repair(values), values)
-
-
-def collapsed(space: Space, state: Gaussian) -> Array:
-    """Says whether there are continuous genes, and all are as narrow as precision allows."""
-    continuous = moving(space) if space.grid is None else moving(space) & (space.grid.step == 0)
-    narrow = gaussian.deviations(state.factor) <= 2 * _narrowest(space, state.mean)
-    return jnp.any(continuous) & jnp.all(narrow | ~continuous)
 
 
 def _narrowest(space: Space, mean: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxga._kernels.xla import in_turn_on_cpu, matmul, put_rows, when
 from jaxga.algorithms.es import gaussian, walls
 from jaxga.algorithms.noisy import choices, normal
 from jaxga.algorithms.noisy.group import Summary, is_value, next_rows
-from jaxga.algorithms.noisy.probes import Comparison
+from jaxga.algorithms.noisy.probes import RIVAL, Comparison, Probes
 from jaxga.algorithms.noisy.run import Run
 from jaxga.spaces import Space
 from jaxga.spaces._base import reciprocal
@@ -34,8 +34,13 @@ _LONGEST_STEP = 3.0
 _LEAST_DELAY = 4.0
 # It is renewed whenever the calls have grown by this share.
 _REFITTING = 0.15
-# Its point is dropped while it trails the centre by so many standard errors.
-_REFUTING = 1.5
+# Near the centre, its point is trusted unless it trails by so many standard errors. Farther away
+# it can do more harm, so this falls with the squared distance, until the point has to lead.
+_REFUTING, _DOUBT, _PROVING = 1.5, 10.0, -0.5
+# The comparisons of the two span about the last fifth of all the calls.
+_COMPARING = 5.0
+# An offer comes nearer to the centre each time it is infeasible, and otherwise goes farther.
+_RETREAT, _ADVANCE = 0.75, 1.15
 _REWEIGHTINGS = 3
 _WALL_PASSES = 3
 
@@ -67,14 +72,24 @@ class Model(NamedTuple):
 
     calls: Calls
     point: Array  # NaN while there is none.
-    comparison: Comparison  # Of the run's centre with that point.
+    distance: Array  # Its mean square from the centre, in deviations.
+    share: Array  # How much of the way there seems to be feasible.
+    comparison: Comparison  # Of the run's centre with the point that far along.
     total: Array  # Calls so far, and those that will have been made at the next fit.
     next_fit: Array
 
     @classmethod
     def begin(cls, space: Space, batch: int) -> "Model":
         zero, nowhere = jnp.zeros((), space.dtype), jnp.full(space.dim, jnp.nan, space.dtype)
-        return cls(Calls.none(space, batch), nowhere, Comparison.none(space.dtype), zero, zero)
+        return cls(
+            Calls.none(space, batch),
+            nowhere,
+            zero,
+            zero + 1,
+            Comparison.none(space.dtype),
+            zero,
+            zero,
+        )
 
     @property
     def exists(self) -> Array:
@@ -83,11 +98,28 @@ class Model(NamedTuple):
     @property
     def trusted(self) -> Array:
         """Whether there is a point, and calls there have not shown it worse than the centre."""
-        return self.exists & (self.comparison.lead < _REFUTING)
+        allowed = jnp.maximum(_REFUTING - _DOUBT * self.share**2 * self.distance, _PROVING)
+        return self.exists & (self.comparison.lead < allowed)
+
+    def offer(self, space: Space, centre: Array) -> Array:
+        """Returns its point, or if that is infeasible, about the last feasible one on the way."""
+        way = jnp.where(choices.is_choice(space), 0, space.nearest(centre, self.point) - self.point)
+        return walls.confine(space, self.point + (1 - self.share) * way)
 
     def joined(self, space: Space, genes: Array, fitness: Array, told: Array) -> "Model":
         calls = self.calls.joined(space.snap(genes), fitness, told & is_value(fitness))
         return self._replace(calls=calls, total=self.total + told.sum().astype(space.dtype))
+
+    def after_probes(self, probes: Probes, count: Array) -> "Model":
+        """Takes in a round in which its point met the centre, in a group of `count` points."""
+        rate = jnp.minimum(_COMPARING * count.astype(self.total.dtype) / self.total, 0.2)
+        fitness = probes.fitness[RIVAL]
+        nearer = self._replace(share=jnp.maximum(_RETREAT * self.share, 0.01))
+        farther = self._replace(
+            share=jnp.minimum(_ADVANCE * self.share, 1),
+            comparison=self.comparison.after(probes, rate),
+        )
+        return choose(jnp.isnan(fitness), self, choose(is_value(fitness), farther, nearer))
 
     def dropped_if(self, condition: Array) -> "Model":
         return self._replace(
@@ -100,25 +132,29 @@ class Model(NamedTuple):
     ) -> "Model":
         """Fits again from time to time, if this run `leads` and noise holds it up."""
         # Without noise the centre soon passes any fit. A fit also plays down rare losses.
-        useful = (run.delay >= _LEAST_DELAY) & ~run.skewed
+        useful = (run.delay >= _LEAST_DELAY) & ~run.skew.matters
         due = leads & (self.total >= self.next_fit)
         interval = jnp.minimum(_REFITTING * self.total, len(self.calls.values) / 2)
 
-        def refitted(old: Array) -> Array:
-            centre = run.centre(space)
-            new = least_point(space, self.calls, centre, run.gaussian.factor, usual)
+        def refitted(last: tuple[Array, Array]) -> tuple[Array, Array]:
+            old, factor = last[0], run.gaussian.factor
+            new = least_point(space, self.calls, run.centre, factor, usual)
             # Calls that have left the ring still count, through the mean of earlier points.
             rate = interval / (interval + jnp.maximum(delayed_calls - CAPACITY, 0) / 2)
             mean = walls.confine(space, old + rate * (space.nearest(new, old) - old))
             usable = (rate < 1) & ~jnp.isnan(old + new) & ~choices.is_choice(space)
-            return jnp.where(usable, mean, new)
+            point = jnp.where(usable, mean, new)
+            z = normal.times(normal.inverse(factor), normal.offsets(space, point[None], run.centre))
+            return point, jnp.mean(z * z)
 
+        point, distance = when(useful & due, refitted, (self.point, self.distance))
         return self._replace(
-            point=when(useful & due, refitted, self.point),
+            point=jnp.where(leads & ~useful, jnp.nan, point),
+            distance=distance,
             # Once the interval is constant, the count stays put and so stays exact.
             total=jnp.where(due, interval / _REFITTING, self.total),
             next_fit=jnp.where(due, interval / _REFITTING + interval, self.next_fit),
-        ).dropped_if(leads & ~useful)
+        )
 
 
 def least_point(space: Space, calls: Calls, centre: Array, factor: Array, usual: Summary) -> Array:

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxga._kernels.packing import choose
-from jaxga.algorithms.noisy import normal
 from jaxga.algorithms.noisy.group import is_value
 from jaxga.algorithms.noisy.probes import CENTRE, RIVAL, Comparison, Probes
 from jaxga.algorithms.noisy.run import Run
@@ -69,7 +68,7 @@ class Turns(NamedTuple):
         comparison = self.comparison.after(probes, run.comparing_rate)
         won = self.challenging & (comparison.lead > _WINNING)
 
-        ended = normal.collapsed(space, run.gaussian) | (run.stalled > 30 + space.dim)
+        ended = run.collapsed | (run.stalled > 30 + space.dim)
         held_up = run.delay > _HELD_UP
         centre, rival = probes.fitness[CENTRE], probes.fitness[RIVAL]
         hopeless = is_value(centre) & (spread > 0) & (centre - rival > _HOPELESS * spread)

@@ -19,6 +19,8 @@ from jaxga.spaces._base import reciprocal
 LARGEST_DIFFERENCE = 1e15
 # The share of the worse half in the mean's move, as generations grow. It tells as much under noise.
 _WORSE_HALF = 0.5
+# Values take over from ranks only if noise at the centre has this share of their variance.
+_NOISE_SHARE = 0.25
 
 
 class Weights(NamedTuple):
@@ -51,24 +53,37 @@ class Skew(NamedTuple):
 
     slopes: Array  # Of v and of u, times the feature.
     squares: Array  # Of v², uv and u², times its square.
-    variance: Array  # The mean of v².
+    variance: Array  # The mean of v², and the variance of the calls at the centre.
+    noise: Array
+    matters: Array  # Whether ranks would lead away from the least expected value.
 
     @classmethod
     def none(cls, features: int, dtype: np.dtype) -> "Skew":
-        return cls(*(jnp.zeros(shape, dtype) for shape in [(2, features), (3, features), ()]))
+        shapes = (2, features), (3, features), (), ()
+        return cls(*(jnp.zeros(shape, dtype) for shape in shapes), matters=jnp.bool_(False))  # type: ignore[misc]
 
-    def after(self, group: Group, places: Array, features: Array, rate: Array) -> "Skew":
+    def after_repeat(self, values: Array, rate: Array) -> "Skew":
+        gap = jnp.minimum(jnp.abs(values[0] - values[1]), LARGEST_DIFFERENCE)
+        return self._replace(noise=self.noise + rate * (gap**2 / 2 - self.noise))
+
+    def after(
+        self, group: Group, places: Array, features: Array, rate: Array, under_noise: Array
+    ) -> "Skew":
         valid = group.used & is_value(group.fitness)
         v, u, kept = _centred(group.fitness, valid), _centred(places, valid), 1 - rate
-        return Skew(
-            kept * self.slopes + matmul(jnp.stack([v, u]), features),
-            kept**2 * self.squares + matmul(jnp.stack([v * v, u * v, u * u]), features**2),
-            kept * self.variance + rate * _mean(v * v, valid),
+        squares = matmul(jnp.stack([v * v, u * v, u * u]), features**2)
+        skew = self._replace(
+            slopes=kept * self.slopes + matmul(jnp.stack([v, u]), features),
+            squares=kept**2 * self.squares + squares,
+            variance=kept * self.variance + rate * _mean(v * v, valid),
         )
+        # A cliff in f also sets values against ranks, but there the ranks are right.
+        random = self.matters | (skew.noise > _NOISE_SHARE * skew.variance)
+        return skew._replace(matters=under_noise & random & skew._significant)
 
     @property
-    def matters(self) -> Array:
-        """Whether the part of the values that ranks do not explain has a significant slope."""
+    def _significant(self) -> Array:
+        """Whether the part of the values that ranks do not explain has a clear slope."""
         vv, uv, uu = self.squares
         ratio = uv.sum() * reciprocal(uu.sum())
         slopes = self.slopes[0] - ratio * self.slopes[1]

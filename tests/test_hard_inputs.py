@@ -402,7 +402,7 @@ def test_noise_is_fresh_for_each_call_and_repeats_by_seed():
     noise = jaxga.Noisy(lambda key, x: jax.random.uniform(key))
     first, again, other = (small(noise, seed=seed) for seed in (0, 0, 1))
     assert course(first) == course(again) != course(other)
-    assert first.fun < 0.002  # The least of 3,000 draws.
+    assert abs(first.fun - 0.5) < 3 * first.stderr < 0.15  # A mean, not the least of 3,000 draws.
 
 
 def test_a_new_seed_new_bounds_or_a_loaded_state_compile_nothing(compiles):

@@ -108,8 +108,8 @@ def test_shared_noise_gives_each_batch_of_each_trial_one_key(vectorized):
 
     keys = []
     small(jaxga.Noisy(f, shared=True), vectorized=vectorized, trials=2, max_evals=30)
-    assert [len(set(keys[start : start + 10])) for start in range(0, 60, 10)] == [1] * 6
-    assert len(set(keys)) == 6
+    assert [len(set(keys[start : start + 10])) for start in range(0, 40, 10)] == [1] * 4
+    assert len(set(keys)) == 4 + 20  # The calls that measure the result get a key each.
 
 
 def test_shared_noise_in_compiled_code_cancels_within_a_batch():

@@ -78,6 +78,6 @@ def test_the_first_cell_installs_only_what_is_missing(path, tmp_path, monkeypatc
     wheel.touch()
     assert installs(tmp_path, ["jaxga"]) == [f'"{wheel}"']
     code = "\n".join(cell.source for cell in code_cells(notebook))
-    for extra in ("evosax", "flax"):
+    for extra in ("evosax", "gymnax", "pandas"):
         imported = re.search(rf"^(from|import) {extra}", code, re.M) is not None
         assert installs(tmp_path, [extra]) == [extra] * imported

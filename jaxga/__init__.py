@@ -13,16 +13,19 @@ from jaxga._kinds.number import Integer, Real
 from jaxga._kinds.permutation import Permutation
 from jaxga._objective import Constrained, Noisy, Separable
 from jaxga._search.minimize import minimize
+from jaxga._search.pareto import pareto
 from jaxga._search.result import MinimizeResult
 from jaxga._stored import restore
 from jaxga._stored import retired as _retired
 from jaxga._version import __version__ as __version__
 from jaxga.algorithms.base import Algorithm, State
+from jaxga.algorithms.bes import BES
 from jaxga.algorithms.chc import CHC
 from jaxga.algorithms.de import DE
 from jaxga.algorithms.dpmbga import DPMBGA
 from jaxga.algorithms.emgg import EMGG
 from jaxga.algorithms.es import ES
+from jaxga.algorithms.fronts import NSGA2
 from jaxga.algorithms.g3 import G3
 from jaxga.algorithms.ga import GA
 from jaxga.algorithms.islands import Islands
@@ -37,6 +40,7 @@ if _typing.TYPE_CHECKING:
     from jaxga import bias, plots
 
 __all__ = [
+    "BES",
     "CHC",
     "DE",
     "DPMBGA",
@@ -46,6 +50,7 @@ __all__ = [
     "GA",
     "JGG",
     "MGG",
+    "NSGA2",
     "Algorithm",
     "Choice",
     "Constrained",
@@ -66,6 +71,7 @@ __all__ = [
     "crossover",
     "minimize",
     "mutation",
+    "pareto",
     "plots",
     "problems",
     "restore",

@@ -47,7 +47,9 @@ def check_fits(job: Job, state: State | None, shapes: State | None) -> None:
     if state is None or shapes is None:
         return
     check_not_edited(state)
-    wanted = job.state_shapes(shapes)
+    wanted = job.replace(algo=job.algo._going_on_from(state.search)).state_shapes(shapes)
+    if shapes.mean is None:  # An earlier release kept none for some algorithms.
+        wanted = wanted.replace(mean=None)
     if wanted.best_aux is not None and shapes.best_aux is None and _has_stepped(state):
         raise ValueError(
             "state has no aux for its best point, as it is not from a run with has_aux=True: "

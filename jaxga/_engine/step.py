@@ -92,7 +92,7 @@ def counted(algo: "Algorithm", state: "State", ranked: Ranked, search: PyTree[Ar
         best_fitness=kept(fitness, state.best_fitness),
         best_score=kept(Score(best.values, best.margins), state.best_score),
         best_aux=kept(best.aux, restructured(state.best_aux, best.aux)),
-        mean=mean_point(algo, search),
+        mean=None if state.mean is None else mean_point(algo, search),  # An old state has none.
         nfev=saturating_add(state.nfev, ranked.calls),
         candidates=saturating_add(state.candidates, len(ranked.fitness)),
         nit=saturating_add(state.nit, 1),

@@ -29,7 +29,7 @@ def truncation_rows(members: Array, children: Array) -> Array:
     followed by those equal to it. Children below it, then those equal to it, queue to enter. The
     k-th child takes the row of the k-th member, if it is strictly better.
     """
-    members, children = _ordinal(members), _ordinal(children)
+    members, children = ordinal(members), _ordinal(children)
     if (len(members) + len(children)) ** 2 > MOST_PAIRS:
         return _truncate_at_cut(members, children)
     return per_platform(members, children, cpu=_truncate_at_cut, accelerator=_truncate_by_pairs)
@@ -114,7 +114,7 @@ def _small_family(parents: Array, children: Array) -> tuple[Array, Callable[[Arr
     return best, lambda numbers: jnp.stack([lax.select_n(each, *family) for each in numbers])
 
 
-def _ordinal(values: Array) -> Array:
+def ordinal(values: Array) -> Array:
     """Maps floats to signed integers of the same order, with −0 equal to 0."""
     kind = np.dtype(f"int{8 * values.dtype.itemsize}")
     bits = lax.bitcast_convert_type(values, kind)

@@ -62,12 +62,15 @@ def _on_host(attempt: Attempt, summary: Summary) -> tuple[dict[int, Evaluation],
         # The value is an earlier run's. This call, like that which recognised f, is not counted.
         flat = problem.variables.flat_of(summary.x[top])
         is_recalled = recalled is not None and np.array_equal(recalled.flat, flat)
-        own[top] = recalled if recalled and is_recalled else _at(evaluator, flat)
+        own[top] = recalled if recalled and is_recalled else own_calls_at(evaluator, flat)
     if top not in own:
         return own, ""
 
     before, caller = own[top], evaluator
-    again = before.answer is None or (seeks_noise(attempt) and attempt.halt is None)
+    # A search that an early release finished is reported as it was, with its count of calls.
+    stored = attempt.plan.stored
+    as_it_was = not evaluator.best and stored is not None and stored.batch_size is None
+    again = before.answer is None or (seeks_noise(attempt) and not (attempt.halt or as_it_was))
     if problem.constraints:
         own[top] = _with_fresh_constraints(evaluator, before)
         if not _same_constraints(evaluator, before, own[top]) or _has_constant_constraint(
@@ -88,7 +91,7 @@ def _on_host(attempt: Attempt, summary: Summary) -> tuple[dict[int, Evaluation],
     return own, ""
 
 
-def _at(evaluator: Evaluator, flat: np.ndarray) -> Evaluation:
+def own_calls_at(evaluator: Evaluator, flat: np.ndarray) -> Evaluation:
     """Calls the user's functions. f may be undefined where a constraint fails, and then is NaN."""
     try:
         return evaluator.at(flat)
@@ -105,7 +108,7 @@ def _at(evaluator: Evaluator, flat: np.ndarray) -> Evaluation:
 def _called_again(evaluator: Evaluator, earlier: Evaluation) -> Evaluation:
     """A whole search is worth more than this last call, so it outlives a failure of the call."""
     try:
-        return _at(evaluator, earlier.flat)
+        return own_calls_at(evaluator, earlier.flat)
     except (Exception, KeyboardInterrupt) as error:
         _checks.warn(f"a last call of f at the result, to check it, raised {error!r}")
         return earlier
@@ -152,7 +155,7 @@ def _compiled(
     count = (1 if route.traced.f.calls_host else _MOST_TRIALS_CHECKED) if route.checked else 0
     for trial in np.argsort(summary.fitness, kind="stable")[:count].tolist():
         fitness = summary.fitness[trial]
-        evaluation = _at(evaluator, problem.variables.flat_of(summary.x[trial]))
+        evaluation = own_calls_at(evaluator, problem.variables.flat_of(summary.x[trial]))
         seems_feasible = fitness < np.inf and not (problem.limits and is_capped(fitness))
         found = float(problem.values(fitness)) if seems_feasible and not problem.noisy else None
         if seems_feasible or not np.isnan(evaluation.answer.value).all():  # type: ignore[union-attr]
@@ -183,7 +186,7 @@ def _stepped_inside(
         return None
     gaps = agreement.numbers_in(problem, outside) - route.traced.at(outside.flat, CHECK_KEY)
     for nearby in agreement.feasible_nearby(problem, route.traced, vector, gaps[count:]):
-        evaluation = _at(evaluator, problem.variables.flat_of(nearby))
+        evaluation = own_calls_at(evaluator, problem.variables.flat_of(nearby))
         if problem.is_feasible(evaluation.constraint_values):
             return (
                 None

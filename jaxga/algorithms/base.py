@@ -273,6 +273,10 @@ class Algorithm(Frozen):
         """Returns an algorithm that is ready to use what its scores will hold."""
         return self
 
+    def _going_on_from(self, search: Any) -> "Algorithm":
+        """Returns the algorithm whose states have this search state's form, if it can take it."""
+        return self
+
     def _needed(self, search: Any) -> Array | None:
         """Marks the rows of the proposed batch that matter. None stands for all of them."""
         return None

@@ -15,7 +15,7 @@ from jaxga._search.front.probing import Probe
 from jaxga._search.front.result import reported_rows
 from jaxga._search.routes import Route, UnfaithfulError
 from jaxga._search.stepper import Stepper
-from jaxga._search.verifying import _at
+from jaxga._search.verifying import own_calls_at
 from jaxga.algorithms.fronts.archive import Archive
 
 _MOST_EXAMINED = 4
@@ -85,7 +85,7 @@ def checked(attempt: Attempt, route: Route, found: Points) -> tuple[Points, str]
     if not route.traced.f.calls_host:
         worst_lost = np.argsort(-own.maxcv, kind="stable")[: min(lost.sum(), _MOST_EXAMINED)]
         for row in {*np.argsort(-gaps)[:_MOST_EXAMINED], *worst_lost, lost.argmax()}:
-            evaluation = _at(evaluator, batch.flat[row])
+            evaluation = own_calls_at(evaluator, batch.flat[row])
             value = None if lost[row] else float(found.values[rows[row], 0])
             reason = reason or agreement.difference(problem, route.reference, evaluation, value)
     elif lost.any() or gaps.max() > agreement.coarsest_rounding(route.traced) ** 0.5:

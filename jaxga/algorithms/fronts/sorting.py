@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga._kernels.ranking import _ordinal
+from jaxga._kernels.ranking import ordinal
 from jaxga._kernels.xla import put_rows
 from jaxga.algorithms.fronts.pairs import BLOCK, beats, in_blocks, no_worse
 
@@ -128,7 +128,7 @@ def _with_entry(vector: Array, index: Array, value: Array) -> Array:
 
 def _in_order(values: Array, usable: Array) -> tuple[Array, list[Array]]:
     """Returns the rows in lexicographic order, and their objectives as integers of that order."""
-    keys = _ordinal(values)
+    keys = ordinal(values)
     keys = jnp.where(usable[:, None], keys, np.iinfo(keys.dtype).max)
     operands = (*keys.T, lax.iota(np.int32, len(values)))
     *columns, rows = lax.sort(operands, num_keys=len(operands), is_stable=False)

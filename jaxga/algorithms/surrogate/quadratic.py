@@ -20,8 +20,8 @@ from jaxga.spaces._base import reciprocal
 _MOST_NUMBERS = 40  # With more, an archive holds too few points even for a term a square.
 _MOST_COUPLED = 12  # With more numbers, the model has no products of two.
 _MOST_OPTIONS = 48  # With more, the options get no terms.
-# Each is tried, in units of the slope over the radius. The first keeps a step within the radius.
-_DAMPINGS = (1.0, 0.4, 0.1, 1e-2, 1e-4, 1e-8)
+# Limits may hold a step within the radius, so less damping than a free step needs is tried too.
+_EASINGS = (1.0, 0.15, 1e-2, 1e-5)
 _PASSES = 6
 
 
@@ -90,7 +90,7 @@ def _fit(space: Space, seen: Observations, radius: Array) -> tuple[Quadratics, A
     # Where the points leave a doubt, the numbers are taken not to interact.
     eps = float(jnp.finfo(dtype).eps)
     ridge = np.full(design.shape[1], eps**0.8, dtype)
-    ridge[2 * size : size + len(pairs)] = eps**0.55
+    ridge[2 * size : size + len(pairs)] = eps**0.68
 
     def regression(rises: Array, errors: Array) -> Array:
         usable = jnp.isfinite(rises).all(axis=1) & (seen.fitness < jnp.inf) & (errors < jnp.inf)
@@ -103,7 +103,7 @@ def _fit(space: Space, seen: Observations, radius: Array) -> tuple[Quadratics, A
 
     # A quadratic's error grows as the distance cubed, and with the rise of f.
     rises, reach = seen.values - best.values, jnp.sqrt(distances) + radius / 4
-    rises /= quantile_of_positive(jnp.abs(rises) / distances, 0.25)
+    rises /= quantile_of_positive(jnp.abs(rises) / distances, 0.1)
     found = regression(rises[:, None], (jnp.abs(rises) + reach**2) * reach)
     margins = regression(seen.margins - best.margins[None], reach**3)
     found = jnp.concatenate([found, margins], axis=1).T
@@ -128,8 +128,13 @@ def _best_step(model: Quadratics, low: Array, high: Array, spacing: Array, radiu
     sizes, axes = jnp.linalg.eigh(model.curvatures[0])
     curvature = matmul(axes * jnp.abs(sizes)[None], axes.T)
     blocked = ((low >= 0) & (slope > 0)) | ((high <= 0) & (slope < 0))
-    unit = jnp.linalg.norm(jnp.where(blocked, 0, slope)) / radius
+    along_axes = matmul(jnp.where(blocked, 0, slope), axes)
+    unit = jnp.linalg.norm(along_axes) / radius  # This damping keeps any step within the radius.
     unit = jnp.where(unit > 0, unit, 1)
+    dampings = unit * np.logspace(0, -10, 41, dtype=dtype)
+    lengths = jnp.linalg.norm(along_axes[None] / (jnp.abs(sizes)[None] + dampings[:, None]), axis=1)
+    enough = jnp.where(lengths <= 1.45 * radius, dampings, unit).min()
+    dampings = jnp.append(unit, enough * np.array(_EASINGS, dtype))
     give = float(jnp.finfo(dtype).eps) ** 0.4
     stiffness = (unit + jnp.abs(sizes).max()) / give
 
@@ -152,6 +157,6 @@ def _best_step(model: Quadratics, low: Array, high: Array, spacing: Array, radiu
         step = jnp.clip(lax.fori_loop(0, _PASSES, improve, jnp.zeros_like(low)), low, high)
         return step, jnp.linalg.norm(step)
 
-    steps, lengths = lax.map(solved, jnp.asarray(_DAMPINGS, dtype) * unit)
-    fits = jnp.where(lengths <= 1.5 * radius, jnp.arange(len(_DAMPINGS), dtype=np.int32), 0)
+    steps, lengths = lax.map(solved, dampings)
+    fits = jnp.where(lengths <= 1.5 * radius, jnp.arange(len(dampings), dtype=np.int32), 0)
     return steps[fits.max()]

@@ -14,7 +14,7 @@ from jaxga.spaces import Space
 _FIRST_RADIUS, _WIDEST_RADIUS = 0.2, 0.5
 # Below the first radius, steps leave the integers alone. Below the second, they only add digits.
 _SMALL_RADIUS, _TINY_RADIUS = 0.03, 0.003
-_MOST_MISSES = 12
+_MOST_MISSES = 8
 # A step whose result has not come after so many proposals is given up.
 _LONGEST_WAIT = 48
 # The best point is calm once it has not moved by `_FAR` for this many proposals.
@@ -48,17 +48,16 @@ class Refining(NamedTuple):
         enough = jnp.sum(seen.fitness < jnp.inf) > min(2 * space.dim + 2, len(tied) - 8)
         # Last digits are lost when an option or an integer changes, so they can wait.
         early = _has_discrete(space) & (self.radius < _TINY_RADIUS) & ~self.is_calm
-        wait = jnp.where(
-            self.awaited, _LONGEST_WAIT, jnp.where(early, 4 + self.misses, self.misses)
-        )
+        wait = jnp.maximum(self.misses - 4, 0) ** 2 + 4 * early.astype(np.int32)
+        wait = jnp.where(self.awaited, _LONGEST_WAIT, wait)
         return enough & ~tied.any() & (self.waited >= wait)
 
     def step(self, space: Space, key: Array, seen: Observations) -> Array:
         """Returns the model's minimum. After misses it is shaken, to show the model more."""
         bold = _has_discrete(space) & (self.radius < _SMALL_RADIUS) & (self.turn == 2)
         genes = quadratic.minimum(space, seen, self.radius, bold)
-        shake = random.normal(key, (space.dim,), space.dtype) * self.radius * 0.1 * space.width
-        genes += jnp.where(points.is_real(space) & (self.misses > 1), shake, 0)
+        shake = random.normal(key, (space.dim,), space.dtype) * self.radius * 0.03 * space.width
+        genes += jnp.where(points.is_real(space) & (self.misses > 2), shake, 0)
         point, best = points.canonical(space, space.repair(genes[None]))[0], seen.take(seen.leader)
         # A step of a few last bits may round to an x that f has had, so it is not made.
         length = jnp.abs(points.gaps(space, point, best.points)).max()
@@ -83,12 +82,13 @@ class Refining(NamedTuple):
         length = jnp.linalg.norm(points.gaps(space, new.points, best.points))
         own, better = answered & (length < 4 * self.radius), new.fitness < best.fitness
         grown = jnp.maximum(jnp.where(own, self.radius / 2, self.radius), 2 * length)
-        shrunk = jnp.clip(length / 2, self.radius / 8, self.radius / 2)
+        shrunk = jnp.clip(length, 0.6 * self.radius, self.radius)
+        shrunk = jnp.where(self.misses < 2, 0.7 * shrunk, 0.4 * shrunk)
         # Neither a failed call nor a tie says that a shorter step would do better.
         worse = own & (new.fitness > best.fitness) & (new.fitness < jnp.inf)
         radius = jnp.where(better, grown, jnp.where(worse, shrunk, self.radius))
         misses = self.misses + own.astype(np.int32)
-        misses = jnp.where(better, jnp.where(own, 0, jnp.minimum(self.misses, 1)), misses)
+        misses = jnp.where(better, jnp.where(own, 0, jnp.minimum(self.misses, 3)), misses)
         return self._replace(
             radius=jnp.clip(radius, 4 * eps, _WIDEST_RADIUS),
             misses=jnp.minimum(misses, _MOST_MISSES),

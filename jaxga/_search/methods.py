@@ -91,7 +91,15 @@ def default_algorithm(
     """Returns the search for `method="auto"`."""
     if problem.noisy:
         return by_class_name("NoisyES", space, problem, width)
-    algo = mixed.algorithm_for(space, budget, width)
+    scale = problem.variables.scale
+    algo = mixed.algorithm_for(
+        space,
+        budget,
+        width,
+        constrained=bool(problem.limits),
+        compiled=compiled,
+        logarithmic=scale is not None and bool(scale.log.any()),
+    )
     too_narrow = width is not None and width < _LEAST_PORTFOLIO_WIDTH
     return algo or by_class_name("Mixed" if too_narrow else "Portfolio", space, problem, width)
 

@@ -162,7 +162,9 @@ class Mixed(Algorithm, static=("batch", "margins")):
         scales = jnp.tile(_SHORTEST_JUMP * (_LONGEST_JUMP / _SHORTEST_JUMP) ** sizes, 4)
         others = np.repeat(np.array([0.3, 0.3, 0.3, 3], space.dtype) / space.dim, size)
         near = moves.moved(space, keys[3], parents, scales, jnp.asarray(others), real_odds=3)
-        rows = points.canonical(space, jnp.concatenate([near, space.sample(keys[4], 2 * size)]))
+        # Only a space of few genes can run short of new points, and there spares are cheap.
+        spares = space.sample(keys[4], size * max(2, 256 // (size * space.dim)))
+        rows = points.canonical(space, jnp.concatenate([near, spares]))
         rows = rows.at[:size].set(jnp.where(jumps[:, None], rows[:size], samples))
         return rows.reshape(-1, size, space.dim).swapaxes(0, 1), jumps
 

@@ -97,6 +97,7 @@ class Run(NamedTuple):
         # Taking a tie lets the best point cross a plateau.
         best = choose(winner.told & (winner.fitness <= old.fitness), winner, old)
         step = jnp.argmin(jnp.abs(batch.points - self.refining.point[None]).max(axis=1))
+        step = step.astype(np.int32)
         refining = self.refining.after_result(space, old, batch.take(step))
         stepped = (step == batch.leader) & self.refining.awaited & ~refining.awaited
         refining = choose(step == batch.leader, refining, refining.after_result(space, old, winner))
@@ -141,8 +142,8 @@ class Run(NamedTuple):
 
     def _adapted(self, space: Space) -> "Run":
         """Moves the distribution towards the better half of the fresh points."""
-        samples, fresh = self.recent.points, np.arange(len(self.recent.told), dtype=np.int32)
-        fresh = fresh < self.fresh
+        samples = self.recent.points
+        fresh = self.fresh > np.arange(len(samples), dtype=np.int32)
         ranks = ranks_of(jnp.where(fresh, self.recent.fitness, jnp.inf)).astype(space.dtype)
         weights = jnp.log((self.fresh.astype(space.dtype) + 1) / (2 * ranks + 2))
         halves = jnp.maximum(weights, 0), jnp.where(fresh, jnp.minimum(weights, 0), 0)

@@ -39,7 +39,7 @@ class SurrogateSearch(Frozen):
     pending: Array  # The last proposals, newest first.
     waiting: Array  # Marks those that await a result.
     seen: Array
-    settings: Settings
+    settings: tuple[Settings, ...]  # Of the model of f, and of that of any margins offered.
     unfitted: Array  # The results since the settings were last improved.
     refining: Refining
     given: Array  # The rows of x0 that are still to take the place of a proposal.
@@ -78,7 +78,7 @@ class Surrogate(Algorithm, static=("batch", "margins")):
             pending=jnp.broadcast_to(space.lower, (_MOST_PENDING, space.dim)),
             waiting=jnp.zeros(_MOST_PENDING, bool),
             seen=seen.empty(),
-            settings=Settings.first(space.dim, space.dtype),
+            settings=(Settings.first(space.dim, space.dtype),) * (2 if self.margins else 1),
             unfitted=zero,
             refining=Refining.first(space),
             given=zero,
@@ -117,7 +117,7 @@ class Surrogate(Algorithm, static=("batch", "margins")):
         # The first points only spread out, as a model of so few would mislead. So do some later
         # ones, in case it has mistaken the ripples on a plateau for the whole of f.
         ranked = jnp.sum(observed.fitness < jnp.inf)
-        opening = (ranked < 3) | (rating.process.present.sum() < min(space.dim + 4, 8))
+        opening = (ranked < 3) | (jnp.sum(rating.told | rating.pending) < min(space.dim + 4, 8))
         spreads = opening | (refining.is_calm & (refining.unmoved % 6 == 0))
         point = self._worthiest(key, search, rating, spreads)
         real, due, taken = search.given == 0, jnp.zeros((), bool), jnp.zeros((), bool)

@@ -60,11 +60,12 @@ def fit(
     present: Array,
     outputs: Array,
     observed: Array,
+    teachers: int,
 ) -> tuple[Process, Settings]:
     """Returns the posterior, and settings that are one step nearer to the most probable.
 
     `genes` names the gene behind each coordinate. `outputs` and `observed` have a column an output.
-    Rows that are not `present` are padding.
+    The settings learn from the first `teachers` of those. Rows that are not `present` are padding.
     """
     dtype, noise = outputs.dtype, jnp.exp(settings.logarithms[-1])
     scales = jnp.exp(-settings.logarithms[genes])
@@ -78,8 +79,9 @@ def fit(
 
     # Twice the derivative of the log likelihood by each entry of the kernel matrix.
     turned = materialize(whitening.T)  # A CPU multiplies by a transpose several times more slowly.
-    solved = matmul(turned, whitened * lax.rsqrt(variances)[None])
-    pull = matmul(solved, solved.T) - matmul(turned * counted.sum(axis=1)[None], whitening)
+    solved = matmul(turned, (whitened * lax.rsqrt(variances)[None])[:, :teachers])
+    uses = counted[:, :teachers].sum(axis=1)
+    pull = matmul(solved, solved.T) - matmul(turned * uses[None], whitening)
     strain = pull * decay
     by_column = jnp.sum(rows * (strain.sum(axis=1)[:, None] * rows - matmul(strain, rows)), axis=0)
     slopes = jnp.zeros_like(settings.logarithms).at[genes].add(by_column)

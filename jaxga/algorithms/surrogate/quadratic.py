@@ -44,10 +44,13 @@ def suits(space: Space) -> bool:
     return 0 < points.is_number(space).sum() <= _MOST_NUMBERS
 
 
-def minimum(space: Space, seen: Observations, radius: Array, bold: Array) -> Array:
-    """Returns genes within about `radius` of the best point or, if `bold`, with any options too."""
+def minimum(space: Space, seen: Observations, radius: Array, local: Array, bold: Array) -> Array:
+    """Returns genes within about `radius` of the best point or, if `bold`, with any options too.
+
+    A `local` model heeds far points less, which suits a curved valley better than a straight one.
+    """
     numbers, centre = np.flatnonzero(points.is_number(space)), seen.points[seen.leader]
-    (model, effects), width = _fit(space, seen, radius), space.width[numbers]
+    (model, effects), width = _fit(space, seen, radius, local), space.width[numbers]
     if len(effects):
         centre = jnp.where(bold, _with_best_options(space, centre, effects), centre)
     first, last = (space.lower, space.upper) if space.grid is None else space.grid[1:]
@@ -69,7 +72,7 @@ def _with_best_options(space: Space, point: Array, effects: Array) -> Array:
     return jnp.where(lowers, jnp.argmin(effects, axis=1).astype(point.dtype), point)
 
 
-def _fit(space: Space, seen: Observations, radius: Array) -> tuple[Quadratics, Array]:
+def _fit(space: Space, seen: Observations, radius: Array, local: Array) -> tuple[Quadratics, Array]:
     """Least squares through the best point, in which a point counts less the farther or worse.
 
     It also returns what each option adds to f, in the place of the best point's.
@@ -90,7 +93,7 @@ def _fit(space: Space, seen: Observations, radius: Array) -> tuple[Quadratics, A
     # Where the points leave a doubt, the numbers are taken not to interact.
     eps = float(jnp.finfo(dtype).eps)
     ridge = np.full(design.shape[1], eps**0.8, dtype)
-    ridge[2 * size : size + len(pairs)] = eps**0.68
+    ridge[2 * size : size + len(pairs)] = eps**0.76
 
     def regression(rises: Array, errors: Array) -> Array:
         usable = jnp.isfinite(rises).all(axis=1) & (seen.fitness < jnp.inf) & (errors < jnp.inf)
@@ -104,7 +107,8 @@ def _fit(space: Space, seen: Observations, radius: Array) -> tuple[Quadratics, A
     # A quadratic's error grows as the distance cubed, and with the rise of f.
     rises, reach = seen.values - best.values, jnp.sqrt(distances) + radius / 4
     rises /= quantile_of_positive(jnp.abs(rises) / distances, 0.1)
-    found = regression(rises[:, None], (jnp.abs(rises) + reach**2) * reach)
+    fading = jnp.where(local, (reach / radius + 0.25) ** 2, 1)
+    found = regression(rises[:, None], (jnp.abs(rises) + reach**2) * reach * fading)
     margins = regression(seen.margins - best.margins[None], reach**3)
     found = jnp.concatenate([found, margins], axis=1).T
     halves = jnp.zeros((len(found), size, size), dtype)

@@ -31,11 +31,13 @@ class Refining(NamedTuple):
     turn: Array  # Counts steps, from 0 to 2 and round again.
     point: Array  # The last step, to know its result by.
     awaited: Array
+    local: Array  # Which of the two models to use. They change places after each miss.
 
     @classmethod
     def first(cls, space: Space) -> "Refining":
         zero, radius = jnp.zeros((), np.int32), jnp.full((), _FIRST_RADIUS, space.dtype)
-        return cls(radius, zero, zero, zero, zero, jnp.asarray(space.lower), jnp.zeros((), bool))
+        no = jnp.zeros((), bool)
+        return cls(radius, zero, zero, zero, zero, jnp.asarray(space.lower), no, no)
 
     @property
     def is_calm(self) -> Array:
@@ -46,16 +48,17 @@ class Refining(NamedTuple):
         best = seen.take(seen.leader)
         tied = (seen.fitness == best.fitness) & jnp.any(seen.points != best.points[None], axis=1)
         enough = jnp.sum(seen.fitness < jnp.inf) > min(2 * space.dim + 2, len(tied) - 8)
-        # Last digits are lost when an option or an integer changes, so they can wait.
+        # What a step gains is lost when an option or an integer changes, so it can wait longer.
         early = _has_discrete(space) & (self.radius < _TINY_RADIUS) & ~self.is_calm
         wait = jnp.maximum(self.misses - 4, 0) ** 2 + 4 * early.astype(np.int32)
+        wait += jnp.where(_has_discrete(space), self.misses, 0)
         wait = jnp.where(self.awaited, _LONGEST_WAIT, wait)
         return enough & ~tied.any() & (self.waited >= wait)
 
     def step(self, space: Space, key: Array, seen: Observations) -> Array:
         """Returns the model's minimum. After misses it is shaken, to show the model more."""
         bold = _has_discrete(space) & (self.radius < _SMALL_RADIUS) & (self.turn == 2)
-        genes = quadratic.minimum(space, seen, self.radius, bold)
+        genes = quadratic.minimum(space, seen, self.radius, self.local, bold)
         shake = random.normal(key, (space.dim,), space.dtype) * self.radius * 0.03 * space.width
         genes += jnp.where(points.is_real(space) & (self.misses > 2), shake, 0)
         point, best = points.canonical(space, space.repair(genes[None]))[0], seen.take(seen.leader)
@@ -94,6 +97,7 @@ class Refining(NamedTuple):
             misses=jnp.minimum(misses, _MOST_MISSES),
             unmoved=jnp.where(better & (length > _FAR), 0, self.unmoved),
             awaited=self.awaited & ~answered,
+            local=self.local ^ worse,
         )
 
 

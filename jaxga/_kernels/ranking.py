@@ -29,7 +29,7 @@ def truncation_rows(members: Array, children: Array) -> Array:
     followed by those equal to it. Children below it, then those equal to it, queue to enter. The
     k-th child takes the row of the k-th member, if it is strictly better.
     """
-    members, children = ordinal(members), _ordinal(children)
+    members, children = ordinal(members), ordinal(children)
     if (len(members) + len(children)) ** 2 > MOST_PAIRS:
         return _truncate_at_cut(members, children)
     return per_platform(members, children, cpu=_truncate_at_cut, accelerator=_truncate_by_pairs)

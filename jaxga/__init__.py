@@ -15,6 +15,7 @@ from jaxga._objective import Constrained, Noisy, Separable
 from jaxga._search.minimize import minimize
 from jaxga._search.pareto import pareto
 from jaxga._search.result import MinimizeResult
+from jaxga._search.study.search import Search
 from jaxga._stored import restore
 from jaxga._stored import retired as _retired
 from jaxga._version import __version__ as __version__
@@ -64,6 +65,7 @@ __all__ = [
     "Portfolio",
     "Real",
     "Result",
+    "Search",
     "Separable",
     "State",
     "Status",

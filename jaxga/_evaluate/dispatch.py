@@ -81,17 +81,18 @@ class Dispatcher:
         if self.failures is not None and not batch.called[0]:
             self.failures.calls_left[int(batch.owners[0])] -= 1
         self.running.add(batch)
-        if self._pool is None:
-            self._ended.append((batch, self._attempt(batch.item(0))))
-        else:
+        if self._pool is not None:
             self._pool.submit(self.call, [batch.item(0)], [(batch, 0)])
 
     def next_ended(self, until: float) -> Batch | None:
         """Returns the next batch that `start` has filled in, or None if none ends by then."""
-        while self._ended or self._pool is not None:
+        while self.running:
             if self._ended:
                 batch, outcome = self._ended.popleft()
-            elif self._pool is not None and (ended := next(self._pool.finished(until), None)):
+            elif self._pool is None:
+                batch = next(iter(self.running))
+                outcome = self._attempt(batch.item(0))
+            elif ended := next(self._pool.finished(until), None):
                 (batch, _), outcome = ended
             else:
                 break
@@ -105,13 +106,16 @@ class Dispatcher:
 
     def abandon(self) -> int:
         """Gives up the batches that are running, and returns how many calls they had begun."""
-        for batch, _ in self._pool.cancel() if self._pool is not None else ():
-            self.running.discard(batch)
-        for batch in self.running:
-            call = Call(batch.flat[0], None, Answer(math.nan), math.nan, _ABANDONED)
-            self.log.add(call, False, math.nan, int(batch.owners[0]))
-        count, self.running = len(self.running), set()
-        return count
+        calls = sum(int(batch.called[0]) for batch in self.running)
+        if self._pool is not None and self.running:
+            for batch, _ in self._pool.cancel():
+                self.running.discard(batch)
+            for batch in self.running:
+                call = Call(batch.flat[0], None, Answer(math.nan), math.nan, _ABANDONED)
+                self.log.add(call, False, math.nan, int(batch.owners[0]))
+            calls += len(self.running)
+        self.running = set()
+        return calls
 
     @property
     def _counts_each(self) -> bool:

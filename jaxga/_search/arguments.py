@@ -38,6 +38,13 @@ def read_plan(f: Objective, bounds: Bounds, objectives: int | None = None, **giv
     if width is not None and callable(given["method"]):
         raise ValueError("batch_size is for a named method: set the width in your own function")
     workers = read_workers(given["workers"])
+    if callable(workers) and (timeout is not None or flags["asynchronous"]):
+        raise ValueError(
+            f"{'asynchronous=True' if timeout is None else 'timeout'} must see each call end, "
+            "which a map function hides: as workers, pass a number of processes or an executor"
+        )
+    if flags["asynchronous"] and given["trials"] != 1:
+        raise ValueError("asynchronous=True gives all the workers to one search: leave trials out")
     skips_errors = _checks.choice("on_error", given["on_error"], ("raise", "skip")) == "skip"
     one_at_a_time = {
         "workers": workers is not None,

@@ -13,6 +13,7 @@ from jaxga._evaluate.host import Evaluator
 from jaxga._objective import BatchObjective, Differentiable, Objective, score_shapes
 from jaxga._problem import precision
 from jaxga._search import limits, polish
+from jaxga._search.asynchronous import AsynchronousStepper
 from jaxga._search.checkpoint.saving import Checkpoint, open_checkpoint
 from jaxga._search.compiled import CompiledStepper
 from jaxga._search.hosted.stepper import HostedStepper, host_device
@@ -95,7 +96,7 @@ class Attempt:
         summary, failures = self.stepper.summary(), self.evaluator.dispatcher.failures
         if failures is not None and self.halt is None:
             failures.raise_unless_any_succeeded()
-        summary.nfev[0] += self._seen_calls
+        summary.nfev[0] += self._seen_calls + self.evaluator.dispatcher.abandon()
         if self.checkpoint is not None:
             self.checkpoint.add_kept_points(summary)
         return summary
@@ -154,6 +155,8 @@ class Attempt:
         return algo if follows_noise else offered(algo, offer)
 
     def _stepper(self, job: Job, mesh: Mesh, trials: range) -> Stepper:
+        if self.plan.asynchronous and job.algo._takes_any_points:
+            return AsynchronousStepper(job, self.evaluator, self.plan.parallel_calls, self._offered)
         if self.route is None:
             return HostedStepper(job, self.evaluator, trials, self.plan.settle, self._offered)
         return CompiledStepper(job, len(trials), mesh, self.plan.deadline.is_set)

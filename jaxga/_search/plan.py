@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxga._evaluate.workers.pool import Workers
+from jaxga import _checks
+from jaxga._evaluate.workers.pool import Workers, worker_count
 from jaxga._problem import precision, seeds
 from jaxga._problem.deadline import Deadline
 from jaxga._problem.problem import Problem
 from jaxga._runtime import devices
+from jaxga._runtime.resources import usable_cores
 from jaxga._search import methods
 from jaxga._search.callbacks import Callback
+from jaxga._search.study.choosing import SMALL_BUDGET, any_order_algorithm
 from jaxga.algorithms.base import Algorithm
 from jaxga.spaces import Space
 
@@ -55,6 +58,17 @@ class Plan:
         """Each trial's key. It is drawn once, so that every route runs the same search."""
         return seeds.key_words(self.seed, self.trials)
 
+    @functools.cached_property
+    def parallel_calls(self) -> int:
+        """How many calls an asynchronous search keeps running."""
+        if count := worker_count(self.workers) or self.batch_size:
+            return count
+        _checks.warn(
+            "this executor does not say how many workers it has, so asynchronous=True assumes one "
+            "for each core here: pass their number as batch_size"
+        )
+        return usable_cores()
+
     @property
     def host_dtype(self) -> np.dtype:
         return self.problem.variables.widest if self.dtype is None else self.dtype
@@ -70,7 +84,17 @@ class Plan:
     def algorithm(self, dtype: np.dtype, compiled: bool) -> Algorithm:
         with precision.scope(dtype):
             space = self.problem.variables.space(self.boundary, dtype)
-            algo = methods.build_algorithm(self, space, compiled)
+            if self.asynchronous:
+                algo = self._any_order_algorithm(space)
+            else:
+                algo = methods.build_algorithm(self, space, compiled)
         if getattr(algo, "mesh", None) is not None:
             raise ValueError("minimize chooses the devices: build the method without a mesh")
         return algo
+
+    def _any_order_algorithm(self, space: Space) -> Algorithm:
+        budget, width = self.budget, self.batch_size
+        if self.stored is not None:  # It keeps its algorithm, whatever its budget now.
+            budget = SMALL_BUDGET + (self.stored.method != "Surrogate")
+            width = self.stored.batch_size
+        return any_order_algorithm(self.method, space, self.problem, budget, width)

@@ -138,7 +138,7 @@ class Proposer:
         """Returns the trial after one batch of results, which it takes out of `held`."""
         algo = self.job.algo
         width, count = algo.batch_size, algo._objectives
-        rows, left = _in_rows(list(itertools.islice(held, 2 * width)), width)
+        rows = _in_rows(list(itertools.islice(held, width)), width)
         genes = np.tile(np.asarray(algo.space.lower, self._dtype), (width, 1))
         values = np.full((width, count) if count else width, np.nan, self._dtype)
         margins = np.zeros((width, self.job.margins), self._dtype)
@@ -149,9 +149,8 @@ class Proposer:
         score = Score(values, margins if self.job.margins else None, known)
         calls = np.int32(sum(told.calls for told in rows.values()))
         trial = self._run(_learn, trial, genes, score, calls)
-        for _ in range(len(rows) + len(left)):  # Only now, so that Ctrl-C in there loses nothing.
+        for _ in rows:  # Only now, so that Ctrl-C in there loses nothing.
             held.popleft()
-        held.extendleft(reversed(left))
         return trial
 
     def _margins(self, told: Told) -> np.ndarray:
@@ -176,19 +175,12 @@ class Proposer:
             yield
 
 
-def _in_rows(results: list[Told], width: int) -> tuple[dict[int, Told], list[Told]]:
-    """Gives each result its own row if that is free. One that has none takes any free row."""
-    rows: dict[int, Told] = {}
-    homeless, left = [], []
-    for told in results:
-        if not 0 <= told.row < width:
-            homeless.append(told)
-        elif rows.setdefault(told.row, told) is not told:
-            left.append(told)
-    free = [row for row in range(width) if row not in rows]
-    rows |= zip(free, homeless, strict=False)
-    left.extend(homeless[len(free) :])
-    return rows, left
+def _in_rows(results: list[Told], width: int) -> dict[int, Told]:
+    """Gives each of at most `width` results its own row if that is free, and else any free one."""
+    rows = {told.row: told for told in reversed(results) if 0 <= told.row < width}
+    others = (told for told in results if rows.get(told.row) is not told)
+    free = (row for row in range(width) if row not in rows)
+    return rows | dict(zip(free, others, strict=False))
 
 
 def _stacked(records: list[Any]) -> Fields:

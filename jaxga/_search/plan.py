@@ -18,12 +18,14 @@ from jaxga._runtime import devices
 from jaxga._runtime.resources import usable_cores
 from jaxga._search import methods
 from jaxga._search.callbacks import Callback
-from jaxga._search.study.choosing import SMALL_BUDGET, any_order_algorithm
+from jaxga._search.study.choosing import any_order_algorithm
 from jaxga.algorithms.base import Algorithm
 from jaxga.spaces import Space
 
 if TYPE_CHECKING:
     from jaxga._search.checkpoint.saving import Stored
+
+_MOST_CALLS_BY_MODEL = 300
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,8 +95,8 @@ class Plan:
         return algo
 
     def _any_order_algorithm(self, space: Space) -> Algorithm:
-        budget, width = self.budget, self.batch_size
-        if self.stored is not None:  # It keeps its algorithm, whatever its budget now.
-            budget = SMALL_BUDGET + (self.stored.method != "Surrogate")
-            width = self.stored.batch_size
-        return any_order_algorithm(self.method, space, self.problem, budget, width)
+        by_model, width = self.budget <= _MOST_CALLS_BY_MODEL, self.batch_size
+        if self.stored is not None:  # It keeps its algorithm, whatever its budget or workers now.
+            by_model, width = self.stored.method == "Surrogate", self.stored.batch_size
+        workers = min(self.parallel_calls, self.budget)
+        return any_order_algorithm(self.method, space, self.problem, by_model, width, workers)

@@ -6,13 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxga._problem.problem import Problem
-from jaxga._search.study.ledger import Ledger, name_of
+from jaxga._search.study.ledger import MOST_COMPARED, Ledger, name_of
 from jaxga._search.study.proposer import ANY_ROW, Proposal, Proposer, Told
 from jaxga._search.study.store import Event
 
 _MOST_MISSES = 3000  # In a row, until an ask gives up.
 _REPEATS_UNTIL_SCATTERING = 30
-_MOST_COMPARED = 1024
 # With noise, one ask in so many is a fresh call at the point believed best. That point is kept for
 # a few calls at least, and until the study has grown by a quarter.
 _ASKS_A_CHECK, _LEAST_CHECKS, _GROWTH = 8, 3, 1.25
@@ -39,8 +38,7 @@ class Asking:
         self._margins_at, self._random = margins_at, random
         self._entries: list[Event] = []
         self._names: set[bytes] = set()
-        latest = [ledger.pending[number].vector for number in ledger.latest_pending()]
-        self._near = np.reshape(latest, (-1, problem.variables.layout.size))
+        self._near = ledger.latest_pending()[1]
         self._scattered: list[Proposal] = []
 
     def event(self, count: int) -> Event:
@@ -110,5 +108,5 @@ class Asking:
         lists = {"x": flat.tolist(), "vector": vector.tolist(), "genes": genes.tolist()}
         self._entries.append(lists | {"row": int(row)})
         self._names.add(name_of(flat))
-        self._near = np.vstack([self._near[-_MOST_COMPARED:], vector])
+        self._near = np.vstack([self._near[-MOST_COMPARED:], vector])
         return True

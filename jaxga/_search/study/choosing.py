@@ -7,20 +7,24 @@ from jaxga.algorithms import noisy
 from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.mixed import Mixed
 from jaxga.algorithms.surrogate import Surrogate
+from jaxga.algorithms.wide import Wide, usual_width
 from jaxga.spaces import Extended, Space
 
-# Up to this budget a model proposes each point. Beyond it, a model would take longer than it saves.
-SMALL_BUDGET = 300
+_LEAST_WIDTH = 6
 
 
 def any_order_algorithm(
     method: str | Callable[[Space], Algorithm],
     space: Space,
     problem: Problem,
-    budget: int,
+    by_model: bool,
     batch_size: int | None,
+    workers: int = 1,
 ) -> Algorithm:
-    """Returns the algorithm, or refuses one that needs each batch back whole."""
+    """Returns the algorithm, or refuses one that needs each batch back whole.
+
+    `by_model` asks for a model to propose each point, which pays for the first few hundred.
+    """
     if isinstance(space, Extended):
         raise ValueError(
             "boundary='extended' scores a point by a whole set of calls, so their results cannot "
@@ -41,6 +45,9 @@ def any_order_algorithm(
         return FrontSearch(space, problem.form.objectives, batch_size=batch_size)
     if problem.noisy:
         return noisy.algorithm_for(space, batch_size)
-    if budget <= SMALL_BUDGET:
+    if by_model:
         return Surrogate(space)
-    return Mixed(space, batch_size=batch_size or 6)
+    if space._option_counts is not None or space._orders:
+        return Mixed(space, batch_size=batch_size or _LEAST_WIDTH)
+    width = batch_size or max(workers, usual_width(space.dim))
+    return Wide(space, batch_size=max(width, _LEAST_WIDTH))

@@ -11,7 +11,7 @@ from jaxga._engine.records import Offer
 from jaxga._problem import precision
 from jaxga._problem.problem import Problem
 from jaxga._search import limits
-from jaxga._search.study.choosing import SMALL_BUDGET, any_order_algorithm
+from jaxga._search.study.choosing import any_order_algorithm
 from jaxga._search.study.ledger import Ledger
 from jaxga._search.study.proposer import Proposer
 from jaxga._stored.fields import MisfitError
@@ -20,6 +20,7 @@ from jaxga.algorithms.base import Algorithm, offered
 from jaxga.spaces import Space
 
 _NO_LIMIT = 2**31 - 1
+_FIRST_POINTS_BY_MODEL = 200
 
 
 class Learner:
@@ -34,10 +35,9 @@ class Learner:
         problem: Problem,
         method: str | Callable[[Space], Algorithm],
         boundary: str,
-        budget: int | None,
         batch_size: int | None,
     ) -> None:
-        self._problem, self._method, self._budget = problem, method, budget
+        self._problem, self._method = problem, method
         self._batch_size, self._dtype = batch_size, problem.variables.widest
         with precision.scope(self._dtype):
             self._space = problem.variables.space(boundary, self._dtype)
@@ -55,7 +55,7 @@ class Learner:
             words: The key, should a new algorithm begin.
             stored: Fetches the last `snapshot`, which another process may have made.
         """
-        is_large = self._budget is None and len(ledger.results) > SMALL_BUDGET
+        is_large = len(ledger.results) >= _FIRST_POINTS_BY_MODEL
         stage = is_large, margins + (ledger.own_constraints or 0)
         is_current = self._last_ask == ledger.last_ask and stage == self._stage
         self._last_ask = None
@@ -87,9 +87,10 @@ class Learner:
 
     def _build(self, stage: tuple[bool, int]) -> None:
         (is_large, margins), problem = stage, self._problem
-        budget = self._budget or (_NO_LIMIT if is_large else SMALL_BUDGET)
         with precision.scope(self._dtype):
-            algo = any_order_algorithm(self._method, self._space, problem, budget, self._batch_size)
+            algo = any_order_algorithm(
+                self._method, self._space, problem, not is_large, self._batch_size
+            )
             algo = offered(algo, Offer(margins))
             job = limits.build_job(algo, None, problem.variables.x0, _NO_LIMIT, None, False)
         job = job.replace(margins=margins, stop=None)

@@ -1,6 +1,5 @@
 """What a study has asked and been told. It changes only by the events that the store keeps."""
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from jaxga._search.study.store import Event
 
 # Two points differ by only a hair if they are closer than this share of every variable's range.
 _HAIR = 1e-6
-_MOST_COMPARED = 1024  # The latest pending points, so that the cost does not grow.
+MOST_COMPARED = 1024  # The latest points, so that the cost does not grow.
 
 
 class Asked(NamedTuple):
@@ -63,6 +62,8 @@ class Ledger:
         self._pending_at: dict[bytes, list[int]] = {}
         self._told_at: dict[bytes, int] = {}
         self._check_of: dict[int, Check] = {}
+        self._latest_numbers = np.full(MOST_COMPARED, -1)  # A ring, with −1 where one is told.
+        self._latest_vectors = np.zeros((MOST_COMPARED, len(self._hair)))
 
     def apply(self, event: Event) -> None:
         """Takes the next event."""
@@ -82,9 +83,10 @@ class Ledger:
         """Returns the numbers of the asks that await exactly this point."""
         return self._pending_at.get(name_of(flat), [])
 
-    def latest_pending(self) -> list[int]:
-        """Returns the numbers of the latest pending points, oldest first."""
-        return list(itertools.islice(reversed(self.pending), _MOST_COMPARED))[::-1]
+    def latest_pending(self) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the numbers and the vectors of the pending points among those asked last."""
+        is_pending = self._latest_numbers >= 0
+        return self._latest_numbers[is_pending], self._latest_vectors[is_pending]
 
     def within_a_hair(self, vector: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Marks the other vectors that hardly differ from this one."""
@@ -98,7 +100,8 @@ class Ledger:
                 self.checks.append(Check(asked, len(self.results), [], []))
             self._check_of[self.asked] = self.checks[-1]
             self.checks[-1].numbers.append(self.asked)
-        self.pending[self.asked] = asked
+        self.pending[self.asked], slot = asked, self.asked % MOST_COMPARED
+        self._latest_numbers[slot], self._latest_vectors[slot] = self.asked, vector
         self._pending_at.setdefault(name_of(flat), []).append(self.asked)
         self.points.add(name_of(flat))
         self.asked += 1
@@ -107,6 +110,8 @@ class Ledger:
         flat, genes, row = np.array(entry["x"], float), np.array(entry["vector"], float), ANY_ROW
         if (number := entry["asked"]) is not None:
             asked = self.pending.pop(number)
+            if self._latest_numbers[number % MOST_COMPARED] == number:
+                self._latest_numbers[number % MOST_COMPARED] = -1
             self._pending_at[name := name_of(asked.flat)].remove(number)
             if not self._pending_at[name]:
                 del self._pending_at[name]

@@ -41,7 +41,7 @@ class Search:
         bounds: The variables, in any form that `minimize` takes.
         checkpoint: A file that holds each `ask` and `tell` before it returns. If it exists, the
             study goes on.
-        max_evals: The most points that `ask` hands out. It also helps to choose the algorithm.
+        max_evals: The most points that `ask` hands out.
         constraints: Functions of x, which every point from `ask` meets. Values that come from
             the evaluation itself go to `tell`.
         noisy: Whether one point may give different values. `ask` then repeats the point believed
@@ -96,7 +96,7 @@ class Search:
         )
         self._budget = None if max_evals is None else _checks.count("max_evals", max_evals)
         width = None if batch_size is None else _checks.count("batch_size", batch_size)
-        self._learner = Learner(problem, method, boundary, self._budget, width)
+        self._learner = Learner(problem, method, boundary, width)
         self._evaluator, self._ledger = Evaluator(problem), Ledger(problem)
         self._lock = threading.RLock()
         self._store = None if checkpoint is None else Store(read_path(checkpoint))
@@ -134,7 +134,7 @@ class Search:
                         "one that it tried is pending, told already, or infeasible"
                     )
                 if transaction is not None:
-                    transaction.replace_snapshot(self._learner.snapshot())
+                    transaction.replace_snapshot(ledger.events, self._learner.snapshot())
             self._learner.settle(ledger)
         return [problem.variables.layout.unflatten(np.array(each["x"])) for each in event["ask"]]
 

@@ -91,7 +91,7 @@ class Store:
                 f"PRAGMA application_id = {int.from_bytes(_APPLICATION_ID)}",
                 f"PRAGMA user_version = {FORMAT_VERSION}",
                 "CREATE TABLE events (id INTEGER PRIMARY KEY, json TEXT, checksum INTEGER)",
-                "CREATE TABLE snapshot (id INTEGER PRIMARY KEY, npz BLOB, checksum INTEGER)",
+                "CREATE TABLE snapshot (event INTEGER, npz BLOB, checksum INTEGER)",
             ):
                 connection.execute(statement)
         else:
@@ -136,12 +136,16 @@ class Transaction:
 
     def snapshot(self) -> bytes | None:
         """Returns the algorithm's stored state, if there is one."""
-        row = self._execute("SELECT npz, checksum FROM snapshot").fetchone()
-        return None if row is None else self._verify(*row)
+        query = "SELECT npz, checksum, event <= (SELECT max(id) FROM events) FROM snapshot"
+        if (row := self._execute(query).fetchone()) is None:
+            return None
+        data, checksum, has_its_event = row
+        return self._verify(data if has_its_event else None, checksum)
 
-    def replace_snapshot(self, data: bytes) -> None:
-        """Stores the algorithm's state."""
-        self._execute("REPLACE INTO snapshot VALUES (0, ?, ?)", (data, zlib.crc32(data)))
+    def replace_snapshot(self, event: int, data: bytes) -> None:
+        """Stores the algorithm's state as of an event."""
+        self._execute("DELETE FROM snapshot")
+        self._execute("INSERT INTO snapshot VALUES (?, ?, ?)", (event, data, zlib.crc32(data)))
 
     def _verify(self, data: object, checksum: object) -> bytes:
         if not isinstance(data, bytes) or zlib.crc32(data) != checksum:

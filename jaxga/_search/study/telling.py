@@ -23,6 +23,10 @@ def read_entries(
     optional = {"constraints": constraints, "seconds": seconds, "error": error}
     if not _are_several(problem, x, value):
         return [_entry(problem, "", x, value, **optional)]
+    if not _has_rows(value):
+        raise ValueError(
+            f"x is a list of points, so tell needs a list with a value for each, got {value!r}"
+        )
     points = _rows(x, records=not problem.variables.layout.flat)
     columns = {"value": _rows(value)}
     for name, given in optional.items():
@@ -41,14 +45,12 @@ def read_entries(
 def matched(entries: list[Event], ledger: Ledger) -> Event:
     """Returns the event for these entries, in which each names the ask that it answers, if any."""
     taken: set[int] = set()
-    count, latest = ledger.own_constraints, ledger.latest_pending
-    near: tuple[list[int], np.ndarray] | None = None
+    count, (latest, vectors) = ledger.own_constraints, ledger.latest_pending()
     for entry in entries:
         count = _checked_count(entry, count)
         numbers = ledger.pending_at(np.array(entry["x"]))
         if not numbers and ledger.pending:  # A file, or float32, may have rounded the point.
-            near = near or (latest(), np.array([ledger.pending[n].vector for n in latest()]))
-            numbers = np.array(near[0])[ledger.within_a_hair(entry["vector"], near[1])].tolist()
+            numbers = latest[ledger.within_a_hair(entry["vector"], vectors)].tolist()
         entry["asked"] = number = next((each for each in numbers if each not in taken), None)
         if number is not None:
             taken.add(number)
@@ -70,14 +72,16 @@ def _checked_count(entry: Event, count: int | None) -> int | None:
 
 
 def _are_several(problem: Problem, x: Any, value: Any) -> bool:
-    if not (_has_rows(x) and _has_rows(value)):
+    if not _has_rows(x):
         return False
     try:
         problem.variables.checked_flat(x, "x")
     except (TypeError, ValueError):
         # One x that is at fault should be refused as one.
-        rows = _rows(x)
-        return not rows or _has_rows(rows[0]) or not np.isscalar(rows[0])
+        rows, layout = _rows(x), problem.variables.layout
+        if not layout.flat and not _has_rows(value):
+            return bool(rows) and isinstance(rows[0], Mapping)
+        return not rows or not np.isscalar(rows[0])
     return False
 
 

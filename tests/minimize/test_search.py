@@ -107,7 +107,7 @@ GOOD = {"rate": 0.1, "layers": 2, "kernel": "rbf", "route": ["a", "b", "c"]}
         (GOOD | {"layers": 2.5}, 1.0, {}, "layers"),
         (GOOD | {"kernel": "linear"}, 1.0, {}, "kernel.*linear"),
         (GOOD | {"route": ["a", "a", "c"]}, 1.0, {}, "route"),
-        ({"rate": 0.1}, 1.0, {}, "layers"),
+        ({"rate": 0.1}, 1.0, {}, "lacks the variable"),
         *[(GOOD, bad, {}, "value must be one number") for bad in (None, "3", True, 1j, {"a": 1})],
         (GOOD, [1, 2], {}, "objectives=2"),
         ([GOOD, GOOD | {"layers": 9}], [1, 2], {}, r"x\[1\].*layers"),

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jaxga._problem.problem import Problem
 from jaxga.algorithms import noisy
 from jaxga.algorithms.base import Algorithm
+from jaxga.algorithms.fronts.default import FrontSearch
 from jaxga.algorithms.mixed import Mixed
 from jaxga.algorithms.surrogate import Surrogate
 from jaxga.algorithms.wide import Wide, usual_width
@@ -40,8 +41,6 @@ def any_order_algorithm(
             "or search in step with it"
         )
     if problem.form.objectives:
-        from jaxga.algorithms.fronts.default import FrontSearch
-
         return FrontSearch(space, problem.form.objectives, batch_size=batch_size)
     if problem.noisy:
         return noisy.algorithm_for(space, batch_size)

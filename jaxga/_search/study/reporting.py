@@ -7,6 +7,7 @@ import numpy as np
 from jaxga._engine.history import History
 from jaxga._engine.result import NOTHING_FEASIBLE, NOTHING_FINITE, UNBOUNDED, Status
 from jaxga._problem.problem import Problem
+from jaxga._search.front.result import front_result
 from jaxga._search.result import MinimizeResult
 from jaxga._search.study.ledger import Ledger
 
@@ -67,8 +68,6 @@ def _best(problem: Problem, ledger: Ledger, constrained: bool) -> MinimizeResult
 
 
 def _front(problem: Problem, ledger: Ledger, constrained: bool) -> MinimizeResult:
-    from jaxga._search.front.result import front_result
-
     table, total = ledger.table, np.array(ledger.violations)
     usable = (total == 0) & (problem.sign * table.fun < np.inf).all(axis=1)
     fault = NOTHING_FEASIBLE if total.any() else NOTHING_FINITE

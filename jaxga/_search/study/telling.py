@@ -91,7 +91,9 @@ def _has_rows(given: Any) -> bool:
 
 def _rows(given: Any, records: bool = False) -> list[Any]:
     if hasattr(given, "iterrows"):  # A DataFrame would give the names of its columns.
-        return given.to_dict("records") if records else [row for _, row in given.iterrows()]
+        if records:  # In a column of strings, pandas turns the option None into NaN.
+            return given.astype(object).where(given.notna(), None).to_dict("records")
+        return [row for _, row in given.iterrows()]
     return list(given)
 
 

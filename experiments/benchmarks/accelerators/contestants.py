@@ -39,6 +39,8 @@ OURS: dict[str, Callable[[], jaxga.Algorithm]] = {
     "OpenES": lambda: jaxga.OpenES(Bounded(*BOX), batch_size=BATCH),
     "Portfolio": lambda: jaxga.Portfolio(Bounded(*BOX)),
     "Portfolio-wide": lambda: jaxga.Portfolio(Bounded(*BOX), batch_size=WIDE_BATCH),
+    "NSGA2": lambda: jaxga.NSGA2(Bounded(*BOX), objectives=2, population_size=BATCH),
+    "NSGA2-3": lambda: jaxga.NSGA2(Bounded(*BOX), objectives=3, population_size=BATCH),
 }
 EVOSAX = {"evosax-SimpleGA": "SimpleGA", "evosax-CMA-ES": "CMA_ES"}
 
@@ -56,9 +58,16 @@ def contestant(name: str, f: Callable[[Array], Array], budget: int) -> Contestan
         return Contestant(_evosax_trial(EVOSAX[name], f, steps), BATCH, steps * BATCH)
     algo = OURS[name]()
     calls = budget - budget % algo.batch_size
-    return Contestant(
-        lambda key: jaxga.run(algo, f, key, max_evals=calls).fun, algo.batch_size, calls
-    )
+
+    def shifted(x: Array) -> Array:
+        return jnp.stack([f(x - shift) for shift in range(algo._objectives or 1)])
+
+    def trial(key: Array) -> Array:
+        if algo._objectives is None:
+            return jaxga.run(algo, f, key, max_evals=calls).fun
+        return jaxga.run(algo, shifted, key, max_evals=calls).fun.min()
+
+    return Contestant(trial, algo.batch_size, calls)
 
 
 def _evosax_trial(name: str, f: Callable[[Array], Array], steps: int) -> Callable[[Array], Array]:

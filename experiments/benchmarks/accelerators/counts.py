@@ -26,7 +26,13 @@ from .targets import TARGETS
 # The stop is tested once in 16 steps, which is 0.06 waits. Each further one is a conditional or a
 # loop of unknown length inside the step.
 _MOST_WAITS = 0.1
-_MOST_WAITS_OF = {"CHC-Extended": 1.1, "Portfolio": 2.1, "minimize": 2.1}
+_MOST_WAITS_OF = {
+    "CHC-Extended": 1.1,
+    "Portfolio": 2.1,
+    "minimize": 2.1,
+    "NSGA2": 1.1,
+    "NSGA2-3": 1.1,
+}
 _NOTES = [
     "These are counts from the compiled programs, not times. The objective is Rastrigin's function "
     f"in {DIM} variables. A row named after an algorithm is `vmap` over {TRIALS:,} trials.",

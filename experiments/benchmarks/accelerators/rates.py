@@ -23,7 +23,7 @@ from jaxga.experiments._harness import Table
 from .contestants import DIM, EVOSAX, OURS, contestant, rastrigin, sphere
 
 _BASELINE = "evosax-SimpleGA"
-_USUAL = ("evosax-CMA-ES", "CHC", "MGG", "EMGG", "DPMBGA", "ES")
+_USUAL = ("evosax-CMA-ES", "CHC", "MGG", "EMGG", "DPMBGA", "ES", "Portfolio-wide")
 _BUDGET = 100_000
 _ROUNDS = 7
 _SECONDS_OF_ROUNDS = 40  # For each function. No round starts after this.

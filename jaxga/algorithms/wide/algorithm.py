@@ -31,13 +31,8 @@ from jaxga.spaces._base import reciprocal
 
 _MOST_COUPLED = 100  # With more variables, the distributions are diagonal.
 _LONGEST_REST = 256
-_ZONE = 0.625
-_PER = 1.3
-# First deviations, as shares of each gene's range.
-_SIG = 0.25
-_SIG2 = 0.1
-_POLISH = 0.03
-_PFROM = 0.5
+# A run's first deviation, as a share of each gene's range, by where it starts.
+_ANYWHERE, _AT_GOOD_POINT, _AT_BEST_POINT = 0.25, 0.1, 0.03
 
 T = TypeVar("T")
 
@@ -52,9 +47,9 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, dim: int, batch: int, differences: bool) -> "Layout":
-        rows = min(max(_ZONE * batch, min(0.75 * batch, 5 * dim)), batch - 2)
+        rows = min(max(0.625 * batch, min(0.75 * batch, 5 * dim)), batch - 2)
         # More rows than a model needs go partly to more runs, and partly to larger ones.
-        enough = max(24, _PER * coefficients(dim))
+        enough = max(24, 1.3 * coefficients(dim))
         runs = 1 if rows < 1.5 * enough else math.ceil(math.sqrt(rows / enough))
         size, descent = int(rows / runs), min(dim + len(LADDER), 3 * batch // 4)
         modelled = dim <= _MOST_COUPLED and coefficients(dim) <= 2 * size
@@ -132,11 +127,11 @@ class Wide(Algorithm, static=("batch", "differences")):
         lower, upper = self.space.gene_bounds
         # Near the middle, the first samples cover the box best.
         centre = 0.4 * (lower + upper) + 0.2 * self.space.sample(random.split(key, 3)[2], 1)[0]
-        return self._first_search(key, centre, jnp.full_like(centre, _SIG))
+        return self._first_search(key, centre, jnp.full_like(centre, _ANYWHERE))
 
     def start_at(self, key: Array, points: Array) -> WideSearch:
         space, x0 = self.space, points[0]
-        deviation = jnp.full_like(x0, _SIG2)
+        deviation = jnp.full_like(x0, _AT_GOOD_POINT)
         if refines(space):
             deviation = 0.25 * weight_scale(space, x0) * reciprocal(gene_range(space))
         return self._first_search(key, x0, jnp.clip(deviation, 1e-12, WIDEST))
@@ -216,7 +211,7 @@ class Wide(Algorithm, static=("batch", "differences")):
         first = (np.arange(layout.runs) == 0)[:, None]
         runs = jax.vmap(self._run)(
             jnp.where(first, centre[None], space.sample(keys[0], layout.runs)),
-            jnp.where(first, deviation[None], _SIG),
+            jnp.where(first, deviation[None], _ANYWHERE),
             jnp.arange(layout.runs) % 2 == 0,
             jnp.full(layout.runs, nothing),
         )
@@ -271,14 +266,18 @@ class Wide(Algorithm, static=("batch", "differences")):
         draws = random.uniform(key, (2 + members.TOURNAMENT, count), space.dtype)
         population, fitness = self._members(search)
         member = members.good_members(fitness, draws[2:])
-        follows = (draws[0] < _PFROM) & (take_rows(fitness, member) < jnp.inf)
+        follows = (draws[0] < 0.5) & (take_rows(fitness, member) < jnp.inf)
         centres = jnp.where(
             follows[:, None], take_rows(population, member), space.sample(place_key, count)
         )
-        deviations = jnp.where(follows, _SIG2 * 0.3 ** draws[1], _SIG * 0.2 ** draws[1])
+        deviations = jnp.where(
+            follows, _AT_GOOD_POINT * 0.3 ** draws[1], _ANYWHERE * 0.2 ** draws[1]
+        )
         new = jax.vmap(self._run)(
             jnp.where(polishes[:, None], search.best_genes[None], centres),
-            jnp.broadcast_to(jnp.where(polishes, _POLISH, deviations)[:, None], centres.shape),
+            jnp.broadcast_to(
+                jnp.where(polishes, _AT_BEST_POINT, deviations)[:, None], centres.shape
+            ),
             polishes | follows | (draws[1] > 0.3),
             jnp.where(polishes, best, jnp.inf),
         )

@@ -32,24 +32,11 @@ _LADDERS = {
 _POINTS_A_COEFFICIENT = 2.5
 _MOST_BATCHES_KEPT = 5
 _HELD_OUT = 6  # One new sample in so many is left out of the fit, to test it.
-_SEL = 5.0
-_PSEL = 4.0
-_CM = 0.5
-_PCM = 0.5
-_CK = 1.0
-_BACK = 1.0
-_DIST = 3.0
-_GROW = 3.0
-_TS = 1.0
-_E0 = 1.0
-_KAP = 0.8
-_PKAP = 1.5
-_LO = 0.33
-_HI = 2.0
-_SH = 0.7
-_PSH = 1.0
-_CS = 0.0
-_R0 = 1.0
+_CHOSEN = 0.2  # The share of the samples that the mean and the covariance move towards.
+_MOST_RATE = 0.35  # Of the covariance.
+_FURTHER = 3.5  # A step that won lets the next one be so many times as long.
+# After such a step the samples reach about as far as the next, but change by no more than this.
+_LEAST_SCALING, _MOST_SCALING = 0.33, 1.5
 
 
 class Coupled(NamedTuple):
@@ -107,23 +94,23 @@ class Coupled(NamedTuple):
         # A point that was not sampled here counts as if it were no further out than samples are.
         near = z[:, :size] * jnp.minimum(1, (radius + 2) * lax.rsqrt(squares[:size] + 1e-6))[None]
         fewest = jnp.minimum(dim, ranked.told) / 2
-        chosen = jnp.maximum(ranked.told / jnp.where(greedy, _SEL, _PSEL), fewest)
-        weights = ranked.weights(rows.fitness, chosen)
+        weights = ranked.weights(rows.fitness, jnp.maximum(_CHOSEN * ranked.told, fewest))
         effective = reciprocal(jnp.sum(weights**2))
         mean = pace * jnp.sum(near * weights[None], axis=1)
-        rate = jnp.minimum(pace * jnp.where(greedy, _CM, _PCM), _CK * effective / dim)
+        rate = jnp.minimum(pace * _MOST_RATE, effective / dim)
         covariance = (1 - rate) * identity + rate * matmul(near * weights[None], near.T)
 
         sampled = jnp.min(jnp.where(np.arange(size) < count, jnp.inf, rows.fitness))
         # The samples are too wide, as around a good `x0`, if all lie far above the best point.
-        lost = greedy & (gap(ranked.least, run.best) > _BACK * ranked.spread)
+        lost = greedy & (gap(ranked.least, run.best) > 0.8 * ranked.spread)
         lost |= (ranked.least == jnp.inf) & (pace > 0)
         probed = (run.age > 1) & (ranked.least < sampled) & ~lost
         won = probed & (ranked.row > 0)
         moves_to = jnp.where(lost, len(values), ranked.row)
         anchor = jnp.where(lost | won, take_rows(z.T, moves_to), mean)
 
-        nearness = jnp.maximum(1, squares[:-1] / (1.5 * dim)) ** -_DIST
+        # Points far outside the distribution, as old ones may be, tell little about f inside it.
+        nearness = jnp.maximum(1, squares[:-1] / (1.5 * dim)) ** -3
         fitted, accuracy = self._fit(z[:, :-1], values, nearness, ranked.typical)
         limits = Limits.of_walls(space, self.centre, self.factor)
         if rows.margins is not None:
@@ -132,28 +119,30 @@ class Coupled(NamedTuple):
         start, gradient, hessian = limits.along(fitted[1:, 1:], fitted[1:, 0], anchor, whiten)
         path = model.Path.of(gradient, hessian)
         travelled = jnp.sqrt(jnp.sum(anchor**2))
-        reach = jnp.where(won, jnp.maximum(_GROW * travelled, 1), _R0 * radius)
+        reach = jnp.where(won, jnp.maximum(_FURTHER * travelled, 1), radius)
         steps = path.at(jnp.minimum(reach, path.length) * np.array(_ladder(size), space.dtype))
         targets = jnp.concatenate([mean[None], start[None] + steps])
-        squeeze = path.squeeze(pace * _TS * jnp.maximum(accuracy - _E0, 0))
+        squeeze = path.squeeze(pace * 1.3 * jnp.maximum(accuracy - 0.6, 0))
         if rows.margins is not None:
             targets = limits.nearest(targets)
             squeeze = matmul(limits.squeeze(pace), squeeze)
         next_step = jnp.sqrt(jnp.sum((targets[1] - anchor) ** 2))
 
+        # The more accurate the model, the more the samples take the shape of its contours.
         covariance = matmul(squeeze, matmul(covariance, squeeze.T))
         pinned = (span == 0)[:, None] | (span == 0)[None]
         change = model.cholesky(jnp.where(pinned, identity, covariance + 1e-5 * identity))
         volume = jnp.exp(jnp.mean(jnp.log(jnp.diagonal(change))))
-        following = jnp.clip(jnp.where(greedy, _KAP, _PKAP) * next_step / radius, _LO, _HI) / volume
-        drift = jnp.exp(_CS * jnp.clip(jnp.sqrt(effective * jnp.sum(mean**2) / dim) - 1, -1, 1))
-        narrowing = jnp.where(lost, 0.4, jnp.where(probed, jnp.where(greedy, _SH, _PSH), drift))
+        wanted = next_step / radius
+        wanted = jnp.where(greedy, 0.8 * wanted, 1.5 * wanted)
+        following = jnp.clip(wanted, _LEAST_SCALING, _MOST_SCALING) / volume
+        narrowing = jnp.where(lost, 0.4, jnp.where(probed & greedy, 0.85, jnp.ones_like(volume)))
         factor = matmul(self.factor, change) * jnp.where(won, following, narrowing) ** pace
         factor *= jnp.minimum(1, WIDEST * lax.rsqrt(jnp.sum(factor**2, axis=1)))[:, None]
         finest = float(jnp.finfo(space.dtype).eps) ** 2
         factor = jnp.where(identity > 0, jnp.maximum(factor, finest), factor)
 
-        change = matmul(whiten, factor)
+        change = matmul(whiten, factor)  # From the new z to the old.
         curvature = matmul(change.T, matmul(fitted[1:, 1:], change))
         probes, kept = confine(space, self._genes(space, targets)), len(self.recent_values)
         return Coupled(

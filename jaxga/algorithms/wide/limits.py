@@ -14,16 +14,11 @@ from jaxga.spaces._base import reciprocal
 
 _PASSES = 40
 _STIFFNESS = 1e4  # Holding a step to a limit is a penalty, so that limits may repeat each other.
-_BACKOFF = 0.4
-_INSIDE = 0.5
-_TOLERATED = 0.25
-_SQUEEZE = 4.0
-_EDGE = 0.02
-_NORMAL = 2.0
-_NEAR = 0.7
-_LAG = 1.0
-_PUSH = 3.0
-_CAUCHY = 2.0
+# These are lengths in z.
+_NEAR = 0.7  # A step keeps to a wall that is no further away than this.
+_PUSH = 3.0  # A step of at most this length finds the constraints that it has to keep to.
+_CENTRE_DEPTH, _PROBE_DEPTH = 0.5, 0.02  # How far inside the constraints they are put.
+_TOLERATED = 0.25  # The share of the samples that may break a constraint.
 
 
 class Limits(NamedTuple):
@@ -86,7 +81,8 @@ class Limits(NamedTuple):
         dim, slope = len(anchor), gradient + jnp.sum(hessian * anchor[None], axis=1)
         slack = self.distances - jnp.sum(self.normals * anchor[None], axis=1)
         size = jnp.sqrt(jnp.sum(slope**2))
-        reach = _CAUCHY * size * reciprocal(jnp.sqrt(jnp.sum(hessian**2) / dim) + 1e-3 * size)
+        # About the length of Newton's step: a limit beyond it stops nothing.
+        reach = 2 * size * reciprocal(jnp.sqrt(jnp.sum(hessian**2) / dim) + 1e-3 * size)
         if self.samples is None:  # For walls alone, each variable's own slope tells enough.
             sides, slopes = jnp.diagonal(self.normals), jnp.sum(whiten * slope[:, None], axis=0)
             held = (slack <= jnp.minimum(reach, _NEAR)) & (sides * slopes < 0)
@@ -110,8 +106,8 @@ class Limits(NamedTuple):
             fitted, _ = model.fit(
                 design, matmul(2 * multipliers, margins), jnp.eye(dim, dtype=size.dtype)
             )
-            hessian += _LAG * jnp.where(jnp.isfinite(fitted[1:, 1:]), fitted[1:, 1:], 0)
-        across = _NORMAL * jnp.sqrt(jnp.sum((slope - tangent) ** 2)) * (identity - free)
+            hessian += jnp.where(jnp.isfinite(fitted[1:, 1:]), fitted[1:, 1:], 0)
+        across = 2 * jnp.sqrt(jnp.sum((slope - tangent) ** 2)) * (identity - free)
         return start, tangent, matmul(free, matmul(hessian, free)) + across
 
     def nearest(self, targets: Array) -> Array:
@@ -120,7 +116,7 @@ class Limits(NamedTuple):
         The first row is the next centre, and goes further inside so that more samples are feasible.
         """
         dim, is_centre = targets.shape[1], (np.arange(len(targets)) == 0)[:, None]
-        depth = jnp.where(is_centre, _INSIDE, _EDGE).astype(targets.dtype)
+        depth = jnp.where(is_centre, _CENTRE_DEPTH, _PROBE_DEPTH).astype(targets.dtype)
         distances, found = (
             self.distances[None] - jnp.where(self.broken[None] > 0, depth, 0),
             targets,
@@ -128,9 +124,7 @@ class Limits(NamedTuple):
 
         def project(_: Array, found: Array) -> Array:
             squares = jnp.minimum(jnp.sum(found**2, axis=1, keepdims=True), 100 * dim)
-            curved = self.bends[None] * squares + _BACKOFF * self.errors[None] * (
-                0.2 + squares / dim
-            )
+            curved = self.bends[None] * squares + 0.4 * self.errors[None] * (0.2 + squares / dim)
             return targets - matmul(self._pulls(targets, distances - curved), self.normals)
 
         return lax.fori_loop(0, 2, project, found)
@@ -138,7 +132,7 @@ class Limits(NamedTuple):
     def squeeze(self, pace: Array) -> Array:
         """Returns a matrix that narrows the samples across constraints that many of them broke."""
         crossed = jnp.where(jnp.abs(self.distances) < 2, self.broken - _TOLERATED, 0)
-        strength = pace * _SQUEEZE * jnp.maximum(crossed, 0) * (1 - self.errors)
+        strength = 4 * pace * jnp.maximum(crossed, 0) * (1 - self.errors)
         identity = jnp.eye(self.normals.shape[1], dtype=self.normals.dtype)
         precision = identity + matmul(self.normals.T * strength[None], self.normals)
         return model.inverse(model.cholesky(precision)).T

@@ -15,9 +15,8 @@ from jaxga.algorithms.wide.progress import Rows
 from jaxga.spaces import Space
 
 TOURNAMENT = 8
-_F0 = 0.3
-_F1 = 0.9
-_KEPT = 0.2
+_LEAST_SCALE, _MOST_SCALE = 0.3, 0.9
+_MOST_KEPT = 0.2  # The share of its member's genes that a trial keeps.
 
 
 def good_members(fitness: Array, draws: Array) -> Array:
@@ -36,13 +35,14 @@ def propose(space: Space, key: Array, members: Array, fitness: Array) -> tuple[A
     second = (first + 1 + (other * (size - 1)).astype(np.int32)) % size
     rows = jnp.stack([good_members(fitness, draws[:, dim + 5 :].T), first, second])
     leader, plus, minus = (space.nearest(each, members) for each in take_rows(members, rows))
-    moved = members + (_F0 + (_F1 - _F0) * scale)[:, None] * (leader - members + plus - minus)
+    scale = _LEAST_SCALE + (_MOST_SCALE - _LEAST_SCALE) * scale
+    moved = members + scale[:, None] * (leader - members + plus - minus)
     lower, upper = (bound[None] for bound in space.gene_bounds)
     halfway = (members + jnp.where(moved < lower, lower, upper)) / 2
     moved = jnp.where(space.strays(moved), halfway, moved)
     if space._option_counts is not None:  # Options have no order, so they are only copied.
         moved = jnp.where(np.array([space._option_counts]) > 0, plus, moved)
-    trials = jnp.where(each < _KEPT * kept[:, None], members, moved)
+    trials = jnp.where(each < _MOST_KEPT * kept[:, None], members, moved)
     unborn = (fitness == jnp.inf) | jnp.all(trials == members, axis=1)
     return jnp.where(unborn[:, None], lower + each * (upper - lower), trials), spare
 

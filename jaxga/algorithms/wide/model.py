@@ -16,13 +16,12 @@ from jaxga._kernels.platforms import per_platform
 from jaxga._kernels.xla import in_turn_on_cpu, matmul
 from jaxga.spaces._base import reciprocal
 
-_SQUARINGS = 11
-_SHAPING = 7  # So many of the first powers shape the samples.
 _PASSES = 6
 _RIDGE = 1e-4
-_SLOPE_SHARE = 0.3
-_UNSHAPED = 2.4
-_MOST_STRETCH = 1.5
+_SQUARINGS = 10
+_SHAPING = 7  # So many of the first powers shape the samples.
+_UNSHAPED = 2.4  # The weight that all lower powers would have, which goes to the identity.
+_MOST_STRETCH = 1.2  # A power with a larger mean square follows a negative curvature.
 
 
 def cholesky(matrix: Array) -> Array:
@@ -108,7 +107,8 @@ class Path(NamedTuple):
     @classmethod
     def of(cls, gradient: Array, hessian: Array) -> "Path":
         """Squaring one step's matrix doubles the steps. It needs no H that is definite."""
-        size = jnp.sqrt(jnp.sum(hessian**2) + _SLOPE_SHARE**2 * jnp.sum(gradient**2))
+        # With the gradient in it, the rounding errors of a plane do not pass for curvature.
+        size = jnp.sqrt(jnp.sum(hessian**2) + 0.25 * jnp.sum(gradient**2))
         slopes = jnp.pad(jnp.concatenate([gradient[:, None], hessian], axis=1), ((1, 0), (0, 0)))
         powers = [jnp.eye(len(slopes), dtype=slopes.dtype) - slopes * reciprocal(size)]
         for _ in range(_SQUARINGS):

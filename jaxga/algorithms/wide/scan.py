@@ -18,12 +18,8 @@ from jaxga.spaces._base import reciprocal
 # Multiples of the golden ratio, as 32-bit fractions, cover a range evenly at every count.
 _GOLDEN = np.uint32(0x9E3779B9)
 _FIRST_RADIUS = 0.1
-_SHARE0 = 0.5
-_LEAST = 0.12
-_DECAY = 0.85
-_FAR = 0.5
-_ADDITIVE = 0.7
-_SHRINK = 0.6
+_FIRST_SHARE, _LEAST_SHARE = 0.75, 0.12
+_ADDITIVE = 0.7  # Variables interact little if a combination gains this much of its promise.
 
 
 class Scan(NamedTuple):
@@ -49,7 +45,7 @@ class Scan(NamedTuple):
             to_beat=nothing,
             promised=nothing,
             radius=jnp.full(space.dim, _FIRST_RADIUS, space.dtype),
-            share=jnp.full((), _SHARE0, space.dtype),
+            share=jnp.full((), _FIRST_SHARE, space.dtype),
             gene=jnp.zeros((), np.int32),
             laps=laps,
         )
@@ -58,7 +54,7 @@ class Scan(NamedTuple):
         """Takes its share of the rows `others`. `draws` has a uniform number for each."""
         (size, dim), dtype, span = others.shape, space.dtype, gene_range(space)
         count = jnp.maximum(jnp.ceil(self.share * size), 2)
-        far = jnp.floor(count * _FAR).astype(np.int32)
+        far = jnp.floor(count / 2).astype(np.int32)
         # Its rows move on, so that no member of the population always loses its turn.
         turn = (lax.iota(np.int32, size) + (draws[0] * size).astype(np.int32)) % size
         number = self.gene + turn
@@ -95,7 +91,7 @@ class Scan(NamedTuple):
         winners = jnp.max(jnp.where(table == least[None], rows.genes, -jnp.inf), axis=0)
         base = jnp.where(helps, winners, self.base)
         moved = jnp.abs(base - self.base) * reciprocal(gene_range(space))
-        radius = jnp.where(least < jnp.inf, _SHRINK * self.radius, self.radius)
+        radius = jnp.where(least < jnp.inf, 0.6 * self.radius, self.radius)
         radius = jnp.where(helps, jnp.sqrt(self.radius * moved), radius)
 
         single, gains = jnp.minimum(least.min(), own), jnp.where(helps, gap(own, least), 0)
@@ -110,7 +106,7 @@ class Scan(NamedTuple):
             to_beat=single,
             promised=gains.sum() - gains.max(),
             radius=jnp.where(radius < float(jnp.finfo(space.dtype).eps), _FIRST_RADIUS, radius),
-            share=jnp.clip(jnp.where(leads, 2 * self.share, _DECAY * self.share), _LEAST, 1),
+            share=jnp.clip(jnp.where(leads, 2 * self.share, 0.85 * self.share), _LEAST_SHARE, 1),
         )
         # If none of its rows has come back yet, it waits for them.
         mine = changes <= 1

@@ -38,11 +38,14 @@ CASES = {
     "Islands": (islands, Quotient),
     "GA": (jaxga.GA, Mirrored),
     "JGG": (jaxga.JGG, Bounded),
+    "BES": (jaxga.BES, Bounded),
+    "NSGA2": (partial(jaxga.NSGA2, objectives=2), Bounded),
     "G3": (jaxga.G3, Bounded),
     "DE": (jaxga.DE, Bounded),
     "ES": (jaxga.ES, Bounded),
     "OpenES": (jaxga.OpenES, Bounded),
     "Portfolio": (Portfolio, Bounded),
+    "wide": (partial(Portfolio, batch_size=64), Bounded),
 }
 
 
@@ -70,7 +73,8 @@ def faults(text):
 def test_the_whole_loop_lowers_cleanly(name, platform):
     make, space = CASES[name]
     algo = make(space(*BOX, dtype=np.float32))
-    run = partial(jaxga.run, algo, F, max_evals=10_000, target=1e-3)
+    f = (lambda x: (F(x), x[0])) if name == "NSGA2" else F
+    run = partial(jaxga.run, algo, f, max_evals=10_000, target=None if name == "NSGA2" else 1e-3)
     text = lowered(run, platform, jax.random.key(0))
     assert "stablehlo.while" in text
     assert "stablehlo.dot_general" in text

@@ -11,7 +11,14 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxga import _checks
 from jaxga._engine import step as steps
-from jaxga._engine.ranking import DEFAULT_RANKING, Ranked, Ranking, violation_in, violations
+from jaxga._engine.ranking import (
+    DEFAULT_RANKING,
+    Ranked,
+    Ranking,
+    nan_last,
+    violation_in,
+    violations,
+)
 from jaxga._engine.records import Offer, Score
 from jaxga._engine.step import StepKeys
 from jaxga._engine.step import saturating_add as saturating_add
@@ -89,7 +96,8 @@ class State(Frozen, optional=("mean", "best_aux", "best_score", "worst_fitness")
 class Info(NamedTuple):
     """The batch that one step scored: its points, and their fitness.
 
-    That is +inf for NaN, and above every value of f for a point that is not feasible.
+    That is +inf for NaN, and above every value of f for a point that is not feasible. With several
+    objectives it has f's own values, a column each.
     """
 
     x: PyTree[Array]
@@ -417,7 +425,8 @@ _init = jax.jit(first_state)
 @compiling.jit
 def _step(algo: Algorithm, key: Array, state: State, f: Objective) -> tuple[State, InfoWithAux]:
     state, points, ranked = algo._advance(StepKeys.of(key, state.nit), state, f, None)
-    info = InfoWithAux(algo.space.unflatten(points), ranked.fitness, ranked.score.aux)
+    fitness = nan_last(ranked.score.values) if algo._objectives else ranked.fitness
+    info = InfoWithAux(algo.space.unflatten(points), fitness, ranked.score.aux)
     return state.replace(asked=answered(state.asked)), info
 
 

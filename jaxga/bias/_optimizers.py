@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxga import _checks
 from jaxga._engine.records import Score
-from jaxga._engine.step import StepKeys
+from jaxga._engine.step import StepKeys, ask, tell
 from jaxga._kernels import random
 from jaxga.algorithms.base import Algorithm, State
 from jaxga.bias._points import flat_points
@@ -82,10 +82,10 @@ def of_optimizer(
 def _genes_asked(algo: Algorithm, key: Array, flat: Array, steps: int) -> Array:
     def step(state: State, _: None) -> tuple[State, Array]:
         keys = StepKeys.of(key, state.nit)
-        (genes, points, *_), state = steps.ask(algo, keys, state)
+        (genes, points, *_), state = ask(algo, keys, state)
         values = jnp.where(flat, 0, random.uniform(keys.score, (len(genes),), genes.dtype))
         ranked = algo._ranking.rank(points, Score(values))
-        return steps.tell(algo, keys, state, genes, ranked), genes
+        return tell(algo, keys, state, genes, ranked), genes
 
     return lax.scan(step, algo.init(key), length=steps)[1].reshape(-1, algo.space.dim)
 

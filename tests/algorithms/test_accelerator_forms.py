@@ -34,6 +34,7 @@ CASES = {
     "G3": (partial(jaxga.G3, population_size=6), Quotient, "accelerator"),
     "DPMBGA": (partial(jaxga.DPMBGA, population_size=32, islands=2), Quotient, "accelerator"),
     "Islands": (islands, Torus, "accelerator"),
+    "NSGA2": (partial(jaxga.NSGA2, objectives=2, population_size=12), Bounded, "accelerator"),
     "DE": (jaxga.DE, Bounded, "accelerator"),
     "ES": (jaxga.ES, Bounded, "accelerator"),
     "OpenES": (jaxga.OpenES, Bounded, "accelerator"),
@@ -56,7 +57,9 @@ def stepped_both_ways(algo, forms):
     """Returns each state of a run, the CPU's step from it, and a live and a paused step."""
 
     def step(state):
-        return algo.step(KEY, state, f)[0]
+        return algo.step(
+            KEY, state, (lambda x: (f(x), x[2])) if isinstance(algo, jaxga.NSGA2) else f
+        )[0]
 
     def compare(state, _):
         with only_forms("cpu"):

@@ -78,7 +78,7 @@ def _sweep(matrices: Array, axes: Array) -> tuple[Array, Array]:
     # From here on the last axis runs over the matrices, as a CPU vectorises only that one.
     matrices, rows = (materialize(each.transpose(2, 1, 0)) for each in (matrices, axes))
     turned = _inner_products(rows, _inner_products(rows, matrices))
-    turned, rows = lax.scan(_rotated, (turned, rows), _partners(size))[0]
+    turned, rows = lax.scan(_rotated, (turned, rows), jnp.asarray(_partners(size)))[0]
     variances = materialize(turned[own, own])
     allowed = MOST_CORRELATION**2 * variances[:, None] * variances[None]
     apart = (turned**2 <= allowed) | np.eye(size, dtype=bool)[..., None]

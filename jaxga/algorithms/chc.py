@@ -17,6 +17,7 @@ from jaxga.crossover import Box, Crossover
 from jaxga.crossover._base import as_crossover
 from jaxga.mutation import Mutation, TypeI, TypeII
 from jaxga.mutation._base import as_mutations
+from jaxga.selection._arrays import values_or_violations
 from jaxga.spaces import Space
 
 _BOX = Box()
@@ -114,7 +115,8 @@ class CHC(PopulationAlgorithm):
         rows = truncation_rows(search.fitness, fitness)
         still = jnp.all(rows == NO_ROW)
         if self.restart_tolerance is not None:
-            best, worst = search.fitness.min(), search.fitness.max()
+            sizes = values_or_violations(search.fitness)
+            best, worst = sizes.min(), sizes.max()
             tolerance = jnp.asarray(self.restart_tolerance, worst.dtype) * jnp.abs(worst)
             still |= (worst - best <= tolerance) & jnp.isfinite(worst)
         unchanged = jnp.where(still & ~search.filling, search.unchanged + 1, 0)

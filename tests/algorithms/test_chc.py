@@ -54,6 +54,16 @@ def test_a_small_spread_counts_as_still(tolerance, restarts):
     assert state.search.restarts == restarts
 
 
+@pytest.mark.parametrize(("offset", "restarts"), [(10_000, 1), (100, 0)])
+def test_the_spread_of_infeasible_members_is_that_of_their_violations(offset, restarts):
+    algo = chc(restart_tolerance=1e-2)
+    state = algo.init(KEY)
+    for violations in ([9, 8, 7, 0, 6], [5, 4, 3, 2, 1], *([-n, *[99] * 4] for n in (1, 2, 3))):
+        margins = offset + np.float32(violations)[:, None]
+        state = algo.tell(KEY, algo.ask(KEY, state)[1], np.zeros(5), constraints=margins)
+    assert state.search.restarts == restarts
+
+
 def test_one_wrap_after_both_mutations_equals_a_wrap_after_each():
     space, first, second = Quotient([0] * 16, 1), TypeI(1.0), TypeII(1.0)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize, rosen
 
+from jaxga._engine.records import Score
 from jaxga._runtime.versions import enable_x64
 from jaxga.algorithms.descent import descent_for
 from jaxga.algorithms.descent.base import DONE
@@ -24,7 +25,7 @@ def propose(descent, state):
     return genes, state, descent.rows_needed(state), state.walk.phase
 
 
-update = jax.jit(lambda descent, *told: descent.update(*told))
+update = jax.jit(lambda descent, *told: descent.learn(*told, Score(told[-1])))
 
 
 def descend(f):
@@ -38,7 +39,7 @@ def descend(f):
                 return state.point, np.array(calls)
             calls.extend(genes[:needed])
             values = [f(x) if row < needed else np.inf for row, x in enumerate(genes)]
-            state = update(descent, state, genes, np.array(values, float), None)
+            state = update(descent, state, genes, np.array(values, float))
     raise AssertionError("the descent never ended")
 
 
@@ -86,3 +87,18 @@ def test_the_quadratic_programme_meets_the_conditions_for_an_optimum():
         assert multipliers.min() >= 0
         np.testing.assert_allclose(multipliers * slack, 0, atol=1e-11)
         np.testing.assert_allclose(step + multipliers @ rows, wish, atol=1e-11)
+
+
+@pytest.mark.parametrize("slab", [1, 1e-9])
+def test_many_rows_give_the_step_that_their_few_binding_ones_give(slab):
+    rng, solve = np.random.default_rng(1), jax.jit(nearest_allowed)
+    wish, rows, inside = 3 * rng.normal(size=8), rng.normal(size=(400, 8)), rng.normal(size=8)
+    rows[1], room = -rows[0], np.r_[slab, slab, rng.uniform(0.1, 1, 398)]
+    limits = rows @ inside + room
+    with enable_x64():
+        step, multipliers = jax.device_get(solve(wish, rows, limits, np.zeros(400)))
+        near = np.argsort(limits - rows @ step)[:20]
+        expected = np.asarray(solve(wish, rows[near], limits[near], np.zeros(20))[0])
+    assert (rows @ expected - limits).max() < 1e-12
+    np.testing.assert_allclose(step, expected, atol=1e-7)
+    np.testing.assert_allclose(step + multipliers @ rows, wish, atol=1e-7)

@@ -81,7 +81,7 @@ class Descent(Frozen, static=("batch",)):
             packed=jnp.asarray(walk, space.dtype),
             point=point,
             origin=point,
-            metric=blank_metric(space.dim, space.dtype),
+            metric=self._blank_metric(),
             notes=self._blank_notes(),
         )
 
@@ -122,6 +122,9 @@ class Descent(Frozen, static=("batch",)):
     def _trials(self) -> int:
         """The rows of a batch that lie on the line."""
         return self.batch
+
+    def _blank_metric(self) -> Dense | Sparse:
+        return blank_metric(self.space.dim, self.space.dtype)
 
     def _blank_notes(self) -> Any:
         raise NotImplementedError

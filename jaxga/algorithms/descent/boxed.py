@@ -21,7 +21,7 @@ from jaxga.algorithms.descent.base import (
     Walk,
     parabola_ratio,
 )
-from jaxga.algorithms.descent.metric import Sparse, bfgs_shear
+from jaxga.algorithms.descent.metric import bfgs_shear
 from jaxga.spaces._base import reciprocal
 
 # The first axes are far too long on purpose: BFGS shortens an axis in one step, but takes many to
@@ -195,9 +195,9 @@ class BoxedDescent(Descent):
         length, curvature = jnp.sum(move * move), jnp.sum(move * change)
         learns = measured & (reciprocal(curvature) > 0) & (reciprocal(length) > 0)
         # Where f curves less than the axes say, all of them grow (Oren and Luenberger, 1974).
-        # A sparse metric has no time to shorten each axis, so its first update may shrink them all.
-        least = jnp.where(isinstance(state.metric, Sparse) and state.metric.updates == 0, 0, 1)
-        growth = jnp.sqrt(jnp.clip(length / curvature, least, 1e6))
+        growth = jnp.sqrt(
+            jnp.clip(length / curvature, state.metric.least_growth(length / curvature), 1e6)
+        )
         growth = jnp.where(learns, growth, jnp.where(measured & (length > 0), 2, 1))
         scales = jnp.where(measured & ~known, _FIRST_AXES, growth)
         fitted = measured & (walk.failures > 0) & (curvatures > 0)

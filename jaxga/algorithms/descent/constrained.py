@@ -31,12 +31,13 @@ from jaxga.algorithms.descent.metric import Dense, bfgs_shear
 from jaxga.algorithms.descent.quadratic import nearest_allowed
 from jaxga.spaces._base import reciprocal
 
-# Each step solves systems with a row for every margin and bound, so their number is limited.
-_MOST_ROWS = 300
-_MOST_FAILURES = 3
+# A trial takes O(n³ + m n²) time for m margins, and the state holds their n × m slopes.
+_MOST_VARIABLES, _MOST_SLOPES = 500, 2**20
+_MOST_PAIRED = 300  # Up to so many margins, each is compared with every other.
+MOST_FAILURES = 3
 _MOST_TRIALS = 30
 # A trial is bent again only while each bend removes at least half of its excess.
-_CONTRACTION = 0.5
+CONTRACTION = 0.5
 _SHRINK, _EXTEND = 0.25, 3.0
 # Powell's (1978) damping: the curvature along a step counts as at least this share of the model's.
 _DAMPING = 0.2
@@ -44,7 +45,7 @@ _DAMPING = 0.2
 
 def can_follow(dim: int, margins: int) -> bool:
     """Says whether there are constraints, and few enough to follow."""
-    return margins > 0 and margins + 2 * dim <= _MOST_ROWS
+    return 0 < margins * dim <= _MOST_SLOPES and dim <= _MOST_VARIABLES
 
 
 class Notes(NamedTuple):
@@ -68,6 +69,9 @@ class ConstrainedDescent(Descent, static=("margins",)):
         dim, count = self.space.dim, self.margins
         shapes = (count, dim, (dim, count), count + 2 * dim, dim, (), (dim, 2 + count))
         return Notes(*(jnp.zeros(shape, self.space.dtype) for shape in shapes))
+
+    def _blank_metric(self) -> Dense:
+        return Dense(jnp.eye(self.space.dim, dtype=self.space.dtype))
 
     @property
     def _trials(self) -> int:
@@ -122,9 +126,8 @@ class ConstrainedDescent(Descent, static=("margins",)):
         notes = self._blank_notes()._replace(
             margins=jnp.where(better, margins, state.notes.margins)
         )
-        metric = Dense(jnp.eye(self.space.dim, dtype=value.dtype))
         point = jnp.where(better, point, state.point)
-        return state.with_walk(walk, point=point, metric=metric, notes=notes)
+        return state.with_walk(walk, point=point, metric=self._blank_metric(), notes=notes)
 
     def _probed(
         self, state: DescentState, genes: Array, fitness: Array, margins: Array
@@ -137,9 +140,9 @@ class ConstrainedDescent(Descent, static=("margins",)):
         waiting = state.with_walk(walk._replace(cursor=walk.cursor + self.batch), notes=notes)
 
         shifts, values, probed = notes.readings[:, 0], notes.readings[:, 1], notes.readings[:, 2:]
-        jacobian = _finite((probed - notes.margins[None]) / shifts[:, None])
-        knows_f = jnp.all(notes.margins <= 0) & jnp.all(probed <= 0)
-        gradient = jnp.where(knows_f, _finite((values - walk.value) / shifts), 0)
+        jacobian = finite((probed - notes.margins[None]) / shifts[:, None])
+        knows_f = jnp.all(notes.margins <= 0) & jnp.all((probed <= 0) | (shifts == 0)[:, None])
+        gradient = jnp.where(knows_f, finite((values - walk.value) / shifts), 0)
         unit = jnp.where(walk.unit > 0, walk.unit, jnp.max(jnp.abs(gradient)))
         gradient *= reciprocal(unit)
 
@@ -182,7 +185,7 @@ class ConstrainedDescent(Descent, static=("margins",)):
         # A point that lay on a constraint, with no room for differences, may give up a little of f.
         better = value < walk.value
         accepted = jnp.where(was_feasible, clear & (better | ~seeks_f), better)
-        bends = was_feasible & (excess > 0) & (excess < _CONTRACTION * notes.excess)
+        bends = was_feasible & (excess > 0) & (excess < CONTRACTION * notes.excess)
         ratio = jnp.where(clear & seeks_f, parabola_ratio(walk, value), _SHRINK)
         futile = seeks_f & (walk.rate * walk.length * walk.unit <= value_resolution(walk.value))
         futile |= jnp.max(jnp.abs(self._offsets(point, state.origin))) < self._spacing**1.5
@@ -196,7 +199,7 @@ class ConstrainedDescent(Descent, static=("margins",)):
         failures = jnp.where(accepted & gained, 0, walk.failures + ends.astype(np.int32))
         failures += (ends & ~accepted).astype(np.int32)
         walk = walk._replace(
-            phase=jnp.where(ends, jnp.where(failures < _MOST_FAILURES, SLOPE, DONE), walk.phase),
+            phase=jnp.where(ends, jnp.where(failures < MOST_FAILURES, SLOPE, DONE), walk.phase),
             cursor=jnp.where(ends, 0, walk.cursor + 1),
             failures=failures,
             value=jnp.where(accepted, value, walk.value),
@@ -210,14 +213,13 @@ class ConstrainedDescent(Descent, static=("margins",)):
             excess=jnp.where(bends, excess, jnp.inf),
         )
         # After a line that found nothing, what was learnt of the curvature is suspect.
-        blank = Dense(jnp.eye(self.space.dim, dtype=value.dtype))
         state = state.with_walk(
             walk,
             point=jnp.where(accepted, point, state.point),
-            metric=choose(ends & ~accepted, blank, state.metric),
+            metric=choose(ends & ~accepted, self._blank_metric(), state.metric),
             notes=notes,
         )
-        return state, jnp.where(bends, _finite(margins - straight), 0)
+        return state, jnp.where(bends, finite(margins - straight), 0)
 
     def _aimed(self, state: DescentState, bend: Array) -> DescentState:
         """Finds the next trial, given how far the margins `bend` away from straight lines."""
@@ -239,7 +241,7 @@ class ConstrainedDescent(Descent, static=("margins",)):
         scale = jnp.where(walk.cursor == 0, jnp.minimum(1, LONGEST_TRIAL / reach), 1)
         rate = jnp.where(walk.cursor == 0, -jnp.sum(slopes * move) / walk.length, walk.rate)
         notes = notes._replace(
-            move=_finite(scale * move), multipliers=_finite(multipliers / walk.length)
+            move=finite(scale * move), multipliers=finite(multipliers / walk.length)
         )
         return state.with_walk(walk._replace(length=scale * walk.length, rate=rate), notes=notes)
 
@@ -247,14 +249,19 @@ class ConstrainedDescent(Descent, static=("margins",)):
         """Returns how far below 0 to keep each margin. An equality is kept in its middle."""
         sizes = jnp.max(jnp.abs(notes.jacobian), axis=0)
         normals = notes.jacobian * reciprocal(jnp.sqrt(jnp.sum(notes.jacobian**2, axis=0)))[None]
-        opposite = matmul(normals.T, normals) < self._spacing - 1
+        if self.margins <= _MOST_PAIRED:
+            cosines, others = matmul(normals.T, normals), np.s_[None]
+        else:
+            partners = _likely_opposites(normals)
+            cosines, others = jnp.sum(normals * normals[:, partners], 0)[:, None], partners[:, None]
+        opposite = cosines < self._spacing - 1
         depths = -notes.margins * reciprocal(sizes)
         # The two sides of one value have the same size but for rounding, which must not count.
-        twins = jnp.abs(sizes[:, None] - sizes[None]) <= 1e-3 * sizes[None]
+        twins = jnp.abs(sizes[:, None] - sizes[others]) <= 1e-3 * sizes[others]
         slabs = jnp.where(
             twins,
-            -(notes.margins[:, None] + notes.margins[None]) * reciprocal(sizes)[None],
-            depths[:, None] + depths[None],
+            -(notes.margins[:, None] + notes.margins[others]) * reciprocal(sizes)[others],
+            depths[:, None] + depths[others],
         )
         halves = jnp.min(jnp.where(opposite & (slabs >= 0), slabs / 2, jnp.inf), axis=1)
         return sizes * jnp.minimum(self._spacing, 0.9 * halves)
@@ -267,5 +274,17 @@ class ConstrainedDescent(Descent, static=("margins",)):
         return offsets - jnp.where(self.space.periodic.reshape(origin.shape), jnp.round(offsets), 0)
 
 
-def _finite(values: Array) -> Array:
+def _likely_opposites(normals: Array) -> Array:
+    """For each column, finds the one most nearly opposite along one arbitrary direction."""
+    direction = np.random.default_rng(0).standard_normal(len(normals)).astype(normals.dtype)
+    heights = matmul(jnp.asarray(direction), normals)
+    order = jnp.argsort(heights)
+    places = jnp.searchsorted(heights[order], -heights)
+    below, above = (order[jnp.clip(each, 0, len(order) - 1)] for each in (places - 1, places))
+    nearer = jnp.abs(heights[below] + heights) < jnp.abs(heights[above] + heights)
+    return jnp.where(nearer, below, above)
+
+
+def finite(values: Array) -> Array:
+    """Replaces what is not finite by 0."""
     return jnp.where(jnp.isfinite(values), values, 0)

@@ -17,6 +17,8 @@ from jaxga.spaces._base import reciprocal
 # Beyond this many variables, only the last few updates are kept.
 _MOST_DENSE = 200
 _KEPT_UPDATES = 32
+# Beyond this many variables, the first update shrinks all axes to so many times what it measured.
+_MOST_KEPT_LONG, _LONG = 100, 2
 
 
 class Dense(NamedTuple):
@@ -34,6 +36,17 @@ class Dense(NamedTuple):
     def slopes(self, gradient: Array) -> Array:
         """Returns the slope along each axis."""
         return jnp.sum(self.axes * gradient[None], axis=1)
+
+    def least_growth(self, fitting: Array) -> Array | int:
+        """The least factor on all squared lengths, if `fitting` would suit the last step.
+
+        Long axes learn soonest, but each takes a step to shorten. That is too slow for many.
+        """
+        dim = len(self.axes)
+        if dim <= _MOST_KEPT_LONG:
+            return 1
+        unturned = jnp.count_nonzero(self.axes) <= dim
+        return jnp.where(unturned, jnp.minimum(_LONG**2 * fitting, 1), 1)
 
     def changed(self, scales: Array, move: Array, shear: Array) -> "Dense":
         """Stretches the axes by `scales`, then adds to each its `shear` times the step `move`."""
@@ -74,6 +87,10 @@ class Sparse(NamedTuple):
 
     def slopes(self, gradient: Array) -> Array:
         return self.lengths * gradient + matmul(matmul(self.steps, gradient), self.shears)
+
+    def least_growth(self, fitting: Array) -> Array:
+        """There is no time to shorten each axis, so the first update may shrink them all."""
+        return jnp.where(self.updates == 0, 0, 1)
 
     def changed(self, scales: Array, move: Array, shear: Array) -> "Sparse":
         newest = (lax.iota(np.int32, _KEPT_UPDATES) == self.updates)[:, None]

@@ -106,8 +106,12 @@ class Control(NamedTuple):
         gain, gap = take_rows(self.latest, schedule.active) - outcome.value, outcome.value - best
         lags = (schedule.active == DESCENT) & (gain > 0) & (_TURNS_TO_GIVE_UP * gain < gap)
         ended = outcome.converged | jnp.where(on_main, given_up, lags)
-        gaining = jnp.where(on_main, run.closing_in, _TURNS_TO_GAIN * gain > gap) & ~ended
+        gaining = jnp.where(on_main, run.closing_in, _TURNS_TO_GAIN * gain > gap)
         descends = schedule.active == DESCENT
+        if sizes.slow_slopes:  # A slope outlasts a turn, and only the end of a line is news.
+            no_news = descends & ~((gain > 0) & (gain < jnp.inf))
+            gaining = jnp.where(no_news, schedule.gaining[DESCENT], gaining)
+        gaining &= ~ended
         heard = outcome._replace(converged=outcome.converged & ~descends)
         landed = outcome._replace(converged=outcome.converged & descends & schedule.unanimous)
         descents = self.descents.after(landed, ~schedule.polishing[None])

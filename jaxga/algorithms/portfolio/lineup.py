@@ -13,6 +13,7 @@ from jaxga.algorithms.descent import Descent, descent_for
 from jaxga.algorithms.es import ES
 from jaxga.algorithms.portfolio import searchers
 from jaxga.algorithms.portfolio.control import Window
+from jaxga.algorithms.portfolio.scanning import has_other_starts, scan_cost
 from jaxga.algorithms.portfolio.schedule import BLOCKS, DESCENT, KINDS, Sizes
 from jaxga.algorithms.portfolio.state import PortfolioState
 
@@ -67,7 +68,10 @@ class Lineup(NamedTuple):
         outcome, *others = (searcher.outcome(state) for searcher in self.searchers())
         for place, other in enumerate(others, 1):
             outcome = choose(self.active_searcher(state) == place, other, outcome)
-        control, dtype = state.control.after(state.window, outcome, self.sizes), state.fitness.dtype
+        sizes = self.sizes
+        if has_other_starts(self.descent):
+            sizes = sizes._replace(scan=scan_cost(self.descent, state.descent))
+        control, dtype = state.control.after(state.window, outcome, sizes), state.fitness.dtype
         # The window is worked out from the packed control, or XLA would repeat all of the above.
         state = state.replace(packed_control=pack(control, dtype))
         step = state.control.first_step

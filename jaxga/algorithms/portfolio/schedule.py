@@ -39,12 +39,14 @@ UNANIMOUS_RUNS = 16
 _FRUITLESS_RUNS, _FRUITLESS_HOPS = 12, 3
 # Where a slope takes hundreds of evaluations, its weight is divided by this unless it is gaining.
 _SLOW_DOUBT = 10
+# It scans whenever it can, until it has spent what so many scans cost.
+_EARLY_SCANS = 5
 
 # The first deviations of ES runs, in box widths.
 _WIDE_SCALE = 0.2
 _REVISIT_SCALE = 0.05
 _LOCAL_SCALES = (0.002, 0.03)
-_GOLDEN_RATIO = 0.6180339887498949
+GOLDEN_RATIO = 0.6180339887498949
 
 
 class Sizes(NamedTuple):
@@ -53,6 +55,7 @@ class Sizes(NamedTuple):
     dim: int
     batch: int
     slow_slopes: bool  # Whether a slope takes so many evaluations that DESCENT should not hurry.
+    scan: Array | None = None  # The batches of a scan, or 0 while there is nothing to scan.
 
     @property
     def rising(self) -> float:
@@ -62,7 +65,17 @@ class Sizes(NamedTuple):
     @property
     def tiring(self) -> float:
         """The batches of its own that halve DESCENT's weight. One run takes a multiple of n²."""
-        return (3500 + 2 * min(self.dim, 200) ** 2) / self.batch
+        slope = self.dim if self.slow_slopes else min(self.dim, 200)
+        return (3500 + 2 * min(self.dim, 200) * slope) / self.batch
+
+    @property
+    def credit(self) -> float:
+        """The batches that a run of DESCENT may take before the other kinds begin.
+
+        Where slopes are slow it fades, as a whole budget may be less than one slope takes.
+        """
+        fading = (200 / self.dim) ** 2 if self.slow_slopes else 1
+        return fading * _CREDIT * self.dim / self.batch
 
     @property
     def turns(self) -> tuple[int, int, int]:
@@ -116,6 +129,22 @@ class Schedule(NamedTuple):
         due = jnp.where(self.fruitless < _FRUITLESS_HOPS, runs % 3 != 1, runs % 3 == 0)
         return ~self.polishing & ~self._polling & (runs >= 2) & due
 
+    def may_scan(self, cost: float) -> Array:
+        """Whether this descent may start with a scan, which takes `cost` batches.
+
+        The first scans follow each other, and then only runs 4, 8, 16, … have one.
+        """
+        early = self.spent[DESCENT] < _EARLY_SCANS * cost
+        return self._explores(cost) & (early | (lax.population_count(self.runs[DESCENT]) == 1))
+
+    def may_cross(self, cost: float) -> Array:
+        """Whether it may start opposite the best point's walls: after a find, and every 4th run."""
+        return self._explores(cost) & ((self.fruitless == 0) | (self.runs[DESCENT] & 3 == 1))
+
+    def _explores(self, cost: float) -> Array:
+        """Whether descents have disagreed, and a search of more than a scan's `cost` goes on."""
+        return ~self.polishing & ~self._polling & (self.spent.sum() > cost)
+
     @property
     def checks(self) -> Array:
         """Whether this descent starts just beside the point on which the others agree.
@@ -140,7 +169,7 @@ class Schedule(NamedTuple):
     def scale(self) -> Array:
         """The first deviation of this ES run, in box widths."""
         # Multiples of the golden ratio cover the range more evenly than random draws would.
-        place = self.runs[LOCAL].astype(self.spent.dtype) * _GOLDEN_RATIO + 0.5
+        place = self.runs[LOCAL].astype(self.spent.dtype) * GOLDEN_RATIO + 0.5
         least, most = _LOCAL_SCALES
         local = least * jnp.exp((place - jnp.floor(place)) * float(np.log(most / least)))
         wide = jnp.where(self.revisits, _REVISIT_SCALE, _WIDE_SCALE)
@@ -186,7 +215,11 @@ class Schedule(NamedTuple):
         waits = (self.spent[WIDE] == 0) & ~descent
         # A small run that closes in will soon end. It yields only to a descent that is ahead of it.
         finishing = take_rows(self.gaining, self.main) & (self.doublings == 0)
-        waits |= finishing & ~(descent & gaining & ~self.unpolished)
+        urgent = gaining & ~self.unpolished
+        if sizes.scan is not None:  # Its last digits can also wait for the first scans.
+            early = self.spent[DESCENT] < _EARLY_SCANS * sizes.scan
+            urgent |= early & (self.spent.sum() > sizes.scan) & ~self._polling
+        waits |= finishing & ~(descent & urgent)
         owed = jnp.where(waits, 0, owed)
         creditor = BLOCKS + lax.argmax(owed, 0, np.int32)
         return self._replace(active=jnp.where(owed.max() > 0, creditor, self.main))
@@ -217,7 +250,7 @@ class Schedule(NamedTuple):
         runs = self.runs[DESCENT]
         credits = jnp.where(self._polling, 1 + runs, (runs < _CREDITED_RUNS).astype(np.int32))
         credit = jnp.where(kinds == DESCENT, credits, 0).astype(dtype)
-        credit *= 0 if sizes.slow_slopes else _CREDIT * sizes.dim / sizes.batch
+        credit *= sizes.credit
         shares = weights / (1 + weights.sum())
         total = jnp.maximum(self.spent.sum() - credit.sum(), 0)
         return shares * total + credit - self.spent[BLOCKS:]

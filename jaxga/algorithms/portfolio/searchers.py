@@ -18,6 +18,7 @@ from jaxga.algorithms.descent.base import DONE
 from jaxga.algorithms.es import ES, gaussian
 from jaxga.algorithms.portfolio.control import OPENING
 from jaxga.algorithms.portfolio.progress import Outcome
+from jaxga.algorithms.portfolio.scanning import has_other_starts, with_other_starts
 from jaxga.algorithms.portfolio.state import PortfolioState
 from jaxga.spaces._base import reciprocal
 
@@ -135,6 +136,10 @@ class DescentSearcher(NamedTuple):
         start += jnp.where(schedule.checks, _CHECKING_DISTANCE * (samples[0] - start), 0)
         resumes = schedule.polishing | schedule.hops | schedule.checks
         descent = self.descent.restart(state.descent, _opening(state), resumes, start)
+        if has_other_starts(self.descent):
+            descent, samples = with_other_starts(
+                self.descent, descent, schedule, _opening(state), state.best_genes, samples
+            )
         genes, descent = self.descent.propose(descent, samples)
         return genes, state.replace(descent=descent)
 

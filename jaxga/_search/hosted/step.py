@@ -1,7 +1,7 @@
 """The device's half of a host search: programs that take a score and give the next request."""
 
 import functools
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +109,7 @@ def _exchange(rules: Rules, noise: Noise, alone: bool, pending: Pending, matrix:
     # A single trial gets scores only while it is running, which saves a copy of its state.
     trial = tell_and_ask(trial) if alone and queue is None else when(whole, tell_and_ask, trial)
     if queue is not None:
-        queue = when(whole, lambda _: _queue(job, trial), queue)
+        queue = when(whole, lambda _: cast(CornerQueue, _queue(job, trial)), queue)
     return _request(rules, noise, Pending(trial, queue, jnp.where(whole, 0, calls)))
 
 

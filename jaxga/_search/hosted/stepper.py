@@ -143,7 +143,7 @@ class HostedStepper:
 
     def _tell(self, wanted: tuple[np.ndarray, ...], batch: Batch | None) -> bool:
         if batch is not None and batch.margins is not None:
-            self._expect_margins(batch)
+            self._expect_margins(batch, max(1, batch.margins.shape[1]))
         algo, margins = self.job.algo, self.job.margins
         count = algo._objectives or 1
         scores = np.zeros((len(self._trials), algo.batch_size, count + margins + 1), self._dtype)
@@ -157,15 +157,14 @@ class HostedStepper:
             self._latest = self._exchange(self._rules, self._latest[0], scores)
         return True
 
-    def _expect_margins(self, batch: Batch) -> None:
+    def _expect_margins(self, batch: Batch, count: int) -> None:
         """Begins anew, for the same first batch, if that shows another number of margins."""
-        count = max(1, np.shape(batch.margins)[1])
         if count != self.job.margins and not (first := self.snapshot()).state.nit.any():
             if self._pending().calls.any():
                 return
             algo = self._offered(self.job.algo, Offer(count))
             self.job = self.job.replace(algo=algo, margins=count)
-            self.begin(first.key_words)
+            self.begin(np.asarray(first.key_words))
             trials = self.snapshot()
             self.resume(trials.replace(state=trials.state.replace(asked=first.state.asked)))
             self._untold = self._latest[0], batch

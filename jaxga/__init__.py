@@ -12,10 +12,6 @@ from jaxga._kinds.choice import Choice
 from jaxga._kinds.number import Integer, Real
 from jaxga._kinds.permutation import Permutation
 from jaxga._objective import Constrained, Noisy, Separable
-from jaxga._search.minimize import minimize
-from jaxga._search.pareto import pareto
-from jaxga._search.result import MinimizeResult
-from jaxga._search.study.search import Search
 from jaxga._stored import restore
 from jaxga._stored import retired as _retired
 from jaxga._version import __version__ as __version__
@@ -39,6 +35,18 @@ _retired.install()
 
 if _typing.TYPE_CHECKING:
     from jaxga import bias, plots
+    from jaxga._search.minimize import minimize
+    from jaxga._search.pareto import pareto
+    from jaxga._search.result import MinimizeResult
+    from jaxga._search.study.search import Search
+
+# These are loaded on first use. Most programs need few of them, and a worker process needs none.
+_HOMES = {
+    "MinimizeResult": "jaxga._search.result",
+    "Search": "jaxga._search.study.search",
+    "minimize": "jaxga._search.minimize",
+    "pareto": "jaxga._search.pareto",
+}
 
 __all__ = [
     "BES",
@@ -85,6 +93,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _typing.Any:
+    if name in _HOMES:
+        return globals().setdefault(name, getattr(_importlib.import_module(_HOMES[name]), name))
     # These two need SciPy and Matplotlib, which are slow to load.
     if name in ("bias", "plots"):
         return _importlib.import_module(f"jaxga.{name}")

@@ -33,11 +33,16 @@ class Parts(NamedTuple):
     bias: jax.Array
 
 
-def with_aux(name, x):
+def with_aux(x):
     """Its aux has containers that Orbax does not keep, and fields that are not in sorted order."""
     value = ((x["w"] - 0.3) ** 2).sum() + (x["b"] - 0.3) ** 2
-    aux = Parts(2 * x["w"], x["b"]), {7: (value,), 10: None}
-    return (value + np.array([0, 1], "f4") * x["b"] if name == "NSGA2" else value), aux
+    return value, (Parts(2 * x["w"], x["b"]), {7: (value,), 10: None})
+
+
+def objective(name):
+    if name == "NSGA2":  # A front has no aux.
+        return {"f": lambda x: jnp.stack([with_aux(x)[0], x["b"]])}
+    return {"f": with_aux, "has_aux": True}
 
 
 def by_pickle(thing, path):
@@ -74,9 +79,7 @@ def test_every_field_of_a_state_comes_back(tmp_path, name, start):
 @each_algorithm
 def test_a_run_with_x0_aux_and_constraints_goes_on_as_if_unbroken(tmp_path, name):
     algo = BUILDERS[name](TREE)
-    run = partial(
-        jaxga.run, algo, partial(with_aux, name), KEY, has_aux=True, constraints=lambda x: x["w"]
-    )
+    run = partial(jaxga.run, algo, key=KEY, constraints=lambda x: x["w"], **objective(name))
     first, unbroken = (run(max_evals=steps * algo.batch_size, x0=ROWS) for steps in (10, 20))
     assert_same(jaxga.restore(algo, by_pickle(first, None)), first)
     restored = jaxga.restore(algo, by_orbax(first, tmp_path / "result"))
@@ -85,7 +88,7 @@ def test_a_run_with_x0_aux_and_constraints_goes_on_as_if_unbroken(tmp_path, name
 
 
 def test_stacked_trials_and_single_steps_go_on_with_the_aux_from_orbax(tmp_path):
-    algo, f, keys = jaxga.MGG(TREE), partial(with_aux, "MGG"), jax.random.split(KEY, 2)
+    algo, f, keys = jaxga.MGG(TREE), with_aux, jax.random.split(KEY, 2)
     run = partial(jaxga.run_trials, algo, f, keys, has_aux=True, keep_state=True)
     state = jaxga.restore(algo, by_orbax(run(max_evals=200).state, tmp_path / "state"))
     assert_same(run(max_evals=400, state=state).state, run(max_evals=400).state)
@@ -94,14 +97,22 @@ def test_stacked_trials_and_single_steps_go_on_with_the_aux_from_orbax(tmp_path)
 
 
 @pytest.mark.slow_unless("ES")
-@pytest.mark.parametrize("name", [name for name in BUILDERS if name != "NSGA2"])
+@each_algorithm
 def test_a_checkpoint_with_x0_and_aux_goes_on_as_if_unbroken(tmp_path, name):
     size = BUILDERS[name](TREE).batch_size
-    settings = {"method": BUILDERS[name], "x0": ROWS, "has_aux": True, "seed": 0}
-    search = partial(jaxga.minimize, partial(with_aux, name), (LOWER, UPPER), **settings)
+    settings = {
+        "method": BUILDERS[name],
+        "bounds": (LOWER, UPPER),
+        "x0": ROWS,
+        "seed": 0,
+        "jit": False,
+    }
+    search = partial(
+        jaxga.pareto if name == "NSGA2" else jaxga.minimize, **objective(name), **settings
+    )
     search(max_evals=10 * size, checkpoint=tmp_path / "run")
     results = search(max_evals=20 * size, checkpoint=tmp_path / "run"), search(max_evals=20 * size)
-    assert_same(*[(each.x, each.fun, each.aux, each.nfev, each.history) for each in results])
+    assert_same(*[list(map(each.get, ["x", "fun", "aux", "nfev", "history"])) for each in results])
 
 
 class Walk(jaxga.Algorithm):

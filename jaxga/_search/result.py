@@ -27,6 +27,9 @@ class MinimizeResult(dict[str, Any]):
         history: The best trial's `nfev` and best `fun`, at steps that thin out as it goes.
         aux: With `has_aux=True`, the auxiliary output of f at x.
         maxcv: With constraints, the largest violation at x.
+        nfail: With `on_error="skip"` or from `Search`, the calls that failed.
+        evaluations: With `keep_evaluations=True` or from `Search`, a dict of columns with a row a
+            call, for `pandas.DataFrame`.
         trials: The fields above for every trial, along a leading axis.
         spread: The standard deviation of `trials.fun`.
         compiled: Whether f ran compiled, and not on the host.
@@ -71,6 +74,8 @@ class MinimizeResult(dict[str, Any]):
 def _field_text(name: str, value: Any) -> str:
     if name == "message" and isinstance(value, list):
         return "\n".join(f"{value.count(text)} × {text}" for text in dict.fromkeys(value))
+    if name == "evaluations" and isinstance(value, dict):
+        return f"{len(next(iter(value.values())))} calls, with columns {', '.join(value)}"
     return _text(value)
 
 

@@ -13,6 +13,7 @@ from jaxga._kernels import random
 from jaxga.algorithms.fronts.default import screening
 from jaxga.algorithms.fronts.default.moves import candidates
 from jaxga.algorithms.fronts.default.recent import Recent
+from jaxga.algorithms.fronts.default.repairing import repaired
 from jaxga.algorithms.fronts.default.state import (
     LISTED,
     FrontState,
@@ -99,19 +100,22 @@ class FrontSearch(FrontAlgorithm, static=("rows", "_opening", "_margins")):
         return lax.optimization_barrier(state)
 
     def propose(self, key: Array, search: FrontState) -> tuple[Array, FrontState]:
-        space, keys = self.space, random.split(key, 3)
+        space, keys = self.space, random.split(key, 4)
         made = candidates(space, keys[0], search, _CANDIDATES, self.rows)
-        # A row falls back on uniform samples if all its candidates have been tried.
-        samples = space.sample(keys[1], 2 * self.rows).reshape(2, self.rows, -1)
-        genes = jnp.concatenate([made.genes, samples])
-        words = screening.hashes(space, genes)
-        share = jnp.where(
-            search.told < self._opening, 1, _SAMPLES / (search.told.astype(np.float32) + _SAMPLES)
-        )
-        explores = random.uniform(keys[2], (1, self.rows)) < share
-        explores |= search.members.violation[0] == jnp.inf
+        share = _SAMPLES / (search.told.astype(np.float32) + _SAMPLES)
+        explores = random.uniform(keys[1], (1, self.rows)) < share
+        explores |= (search.told < self._opening) | (search.members.violation[0] == jnp.inf)
         promise = jnp.where(explores, -jnp.inf, screening.promise(space, search, made))
+        # A row falls back on uniform samples if it explores, or all its candidates have been tried.
+        samples = space.sample(keys[2], 2 * self.rows).reshape(2, self.rows, -1)
+        genes = jnp.concatenate([made.genes, samples])
         promise = jnp.pad(promise, ((0, 2), (0, 0)), constant_values=-1e9)
+        if search.margins is not None and space.dim <= screening.MOST_MODELLED:
+            mended, wanted = repaired(space, keys[3], search.margins, self.rows)
+            genes = jnp.concatenate([mended[None], genes])
+            promise = jnp.pad(promise, ((1, 0), (0, 0)), constant_values=-np.inf)
+            promise = promise.at[0].set(jnp.where(wanted & ~explores[0], 1e9, promise[0]))
+        words = screening.hashes(space, genes)
         promise = jnp.where(screening.is_tried(search, words), promise - 1e12, promise)
         best, row = lax.argmax(promise, 0, np.int32), np.arange(self.rows)
         best = jnp.where(screening.is_repeat(words[best, row]), len(genes) - 1, best)

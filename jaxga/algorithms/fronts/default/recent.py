@@ -45,7 +45,8 @@ def interpolant(points: Array, targets: Array, used: Array) -> Callable[[Array],
     columns = points.T
 
     def basis(point: Array) -> Array:
-        squares = ((columns - point[:, None]) ** 2).sum(axis=0)
+        # The tiny term keeps the slope finite at the points themselves.
+        squares = ((columns - point[:, None]) ** 2).sum(axis=0) + 1e-20
         return jnp.concatenate([squares * jnp.sqrt(squares), point, jnp.ones(1, point.dtype)])
 
     active = jnp.pad(used, (0, dim + 1), constant_values=True)

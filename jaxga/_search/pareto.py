@@ -149,7 +149,7 @@ def _fitted(plan: Plan, first: Probe, maximize: bool | Sequence[bool]) -> Plan:
     problem, variables = plan.problem, plan.problem.variables
     count = first.objectives or max(2, problem.form.objectives or 2)
     if first.was_sought and variables.x0 is None:  # It was hard to find, so the search needs it.
-        variables = dataclasses.replace(variables, x0=first.vector)
+        variables = dataclasses.replace(variables, x0=first.vector.astype(np.float64))
     form, sign = problem.form._replace(objectives=count), read_sign(maximize, count)
     problem = dataclasses.replace(problem, form=form, sign=sign, variables=variables)
     return dataclasses.replace(plan, problem=problem)

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import NonlinearConstraint
 
 import jaxga
 
@@ -96,6 +97,8 @@ def test_a_failed_search_keeps_its_front_and_resumes_to_the_same_end(front, tmp_
     resumed = jaxga.pareto(f := recorded(bowls), BOX, **USUAL, checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(resumed.x, front.x)
     assert (resumed.nfev, len(f.values) < 310) == (601, True)
+    with pytest.raises(ValueError, match="another problem"):
+        jaxga.pareto(lambda x: bowls(x) * [1, 2], BOX, **USUAL, checkpoint=tmp_path / "run")
 
 
 def test_a_callback_sees_the_front_so_far_and_may_stop():
@@ -156,9 +159,18 @@ def test_a_feasible_region_that_sampling_misses_and_one_that_is_empty():
 
     front = jaxga.pareto(f, BOX, **USUAL, constraints=lambda x: abs(x[0] - 1) - 1e-4)
     np.testing.assert_allclose(front.x[[0, -1]], [[1, 0], [1, 2]], atol=0.1)
-    nothing = jaxga.pareto(f, BOX, **USUAL, constraints=lambda x: 1 + x @ x)
+    nothing = jaxga.pareto(bowls, BOX, **USUAL, constraints=lambda x: 1 + x @ x)
     assert not nothing.success
     np.testing.assert_allclose(nothing.maxcv, [1], atol=1e-4)
+    np.testing.assert_array_equal(nothing.fun, [bowls(nothing.x[0])])
+
+
+@pytest.mark.slow
+def test_a_front_follows_an_equality():
+    circle = NonlinearConstraint(lambda x: x @ x, 4, 4)
+    front = jaxga.pareto(lambda x: x, BOX, constraints=circle, max_evals=2000, seed=0)
+    np.testing.assert_allclose((front.x**2).sum(axis=1), 4, atol=1.01e-6)
+    assert front.hypervolume([0, 0]) == pytest.approx(np.pi, rel=0.02)
 
 
 @pytest.mark.slow

@@ -4,24 +4,22 @@ import jax
 import numpy as np
 
 import jaxga
-from jaxga._search.pareto import pareto
-from jaxga.algorithms.fronts import NSGA2
 
 
 def default(problem, seed):
     """Runs `pareto` on its defaults, and returns the values of its front."""
     f = jaxga.Constrained(problem) if problem.margins else lambda points: problem(points)[0]
     bounds = np.column_stack([problem.lower, problem.upper])
-    front = pareto(f, bounds, max_evals=problem.budget, seed=seed, vectorized=True, progress=False)
+    front = jaxga.pareto(
+        f, bounds, max_evals=problem.budget, seed=seed, vectorized=True, progress=False
+    )
     return front.fun if front.success else front.fun[:0]
 
 
-def nsga2(problem, seed, like_pymoo):
-    """Returns the last front of `NSGA2`: on its defaults, or with pymoo's rules at the walls."""
-    space = jaxga.spaces.Bounded(
-        problem.lower, problem.upper, repair="resample" if like_pymoo else "clip"
-    )
-    algo = NSGA2(space, problem.objectives, crossover=jaxga.crossover.SBX(15, bounded=like_pymoo))
+def nsga2(problem, seed):
+    """Returns the last front of `NSGA2` with pymoo's settings, whose operators stop at a wall."""
+    space = jaxga.spaces.Bounded(problem.lower, problem.upper, repair="resample")
+    algo = jaxga.NSGA2(space, problem.objectives, crossover=jaxga.crossover.SBX(15, bounded=True))
     key = jax.random.key(seed)
     state = algo.init(key)
     while problem.calls < problem.budget:

@@ -19,6 +19,7 @@ from jaxga._evaluate.traced import TracedProblem
 from jaxga._objective import noise_keys
 from jaxga._problem import precision
 from jaxga._stored.fields import Fields, under
+from jaxga.algorithms.fronts.archive import ArchivedSearch
 from jaxga.spaces import Space
 
 _FIXED_POINTS = 4
@@ -64,6 +65,7 @@ class Evidence:
         same = self._same_compiled_values(arrays.get("witness", np.zeros(0)))
         if same and not self._problem.noisy:
             same = self._same_best(trials, was_compiled) and self._same_grid(under(arrays, "memo"))
+            same = same and self._same_front(trials, was_compiled)
         return None if same else "f or a constraint gives other values"
 
     def _same_compiled_values(self, stored: np.ndarray) -> bool:
@@ -110,6 +112,21 @@ class Evidence:
         by_jax = was_compiled or getattr(first.answer, "from_jax", False)
         in_single = by_jax and precision.users_own() == precision.SINGLE
         return self._agrees(own, point, stored, _SINGLE if in_single else eps)
+
+    def _same_front(self, trials: Trial, was_compiled: bool) -> bool:
+        """The best point tells only of the first objective, so one of a front is called too."""
+        problem, traced, search = self._problem, self._traced, trials.state.search
+        if not isinstance(search, ArchivedSearch) or not search.archive.count[0]:
+            return True
+        row, signs = search.archive.count[0] - 1, np.asarray(problem.sign)
+        point = problem.variables.flat_of(np.asarray(search.archive.points[0, row]))
+        stored = signs * np.asarray(search.archive.values[0, row])
+        if traced is None:
+            eps = _SINGLE if was_compiled else float(np.finfo(self._space.dtype).eps)
+            return self._agrees(self._own_values, point, stored, eps)
+        eps = agreement.coarsest_rounding(traced)
+        rounding = agreement.rounding_at(traced, point, eps)[: len(signs)]
+        return _close(traced.at(point, CHECK_KEY)[: len(signs)], stored, eps, rounding)
 
     def _same_grid(self, memo: Fields) -> bool:
         """Remembered values are never called again, so more than the best of them must be right."""

@@ -10,7 +10,7 @@ from jaxga._evaluate import agreement
 from jaxga._evaluate.host import Batch, Evaluator
 from jaxga._runtime.hosts import Hosts
 from jaxga._search.attempt import Attempt
-from jaxga._search.front.points import certain_rows
+from jaxga._search.front.points import certain_rows, front_rows
 from jaxga._search.front.probing import Probe
 from jaxga._search.front.result import reported_rows
 from jaxga._search.routes import Route, UnfaithfulError
@@ -49,7 +49,9 @@ def gathered(attempt: Attempt, first: Probe) -> Points:
         parts.append(_of_batch(batch, signs).at(batch.known))
     found = Points(*map(np.concatenate, zip(*parts, strict=True)))
     lower = np.where(found.maxcv[:, None] == 0, signs * found.values, np.nan)
-    found = found.at(np.union1d(certain_rows(lower, archive), np.flatnonzero(found.maxcv)))
+    rows = front_rows(lower)
+    rows = rows[certain_rows(lower[rows], archive)]
+    found = found.at(rows) if len(rows) else found
     rows = reported_rows(found.values, found.maxcv, signs)
     if len(rows) and found.maxcv[rows[0]] == 0 and (signs * found.values[rows] < np.inf).all():
         return found.at(rows)
@@ -100,6 +102,13 @@ def checked(attempt: Attempt, route: Route, found: Points) -> tuple[Points, str]
     result = Points(found.vectors, found.values.copy(), found.maxcv.copy())
     result.values[rows], result.maxcv[rows] = own.values, own.maxcv
     return result, ""
+
+
+def with_values(attempt: Attempt, found: Points) -> Points:
+    """Calls f at the least infeasible point, which the search on the host had no need to."""
+    flat = attempt.plan.problem.variables.flat_of(found.vectors[0].astype(attempt.dtype))
+    answer = own_calls_at(attempt.evaluator, flat).answer
+    return found._replace(values=np.full_like(found.values, answer.value if answer else np.nan))
 
 
 def _untold(stepper: Stepper) -> Batch | None:

@@ -54,7 +54,7 @@ def probe(plan: Plan) -> Probe:
     variables, was_sought = problem.variables, False
     calls: list[tuple[np.ndarray, Outcome]] = []
     starts = [] if variables.x0 is None else np.atleast_2d(variables.x0)
-    vectors = [*starts, *_scattered(plan)]
+    vectors = [each.astype(plan.host_dtype) for each in (*starts, *_scattered(plan))]
 
     def is_feasible(vector: np.ndarray) -> bool:
         values = evaluator.constraint_values(variables.flat_of(vector)[None])
@@ -65,7 +65,7 @@ def probe(plan: Plan) -> Probe:
         vectors, was_sought = [_least_infeasible(plan)], True
     call = Caller(problem.form.function, problem.args, variables.layout, False)
     with open_pool(plan.workers, plan.timeout) as pool:
-        for vector in filter(is_feasible, vectors):
+        for vector in vectors if was_sought else filter(is_feasible, vectors):
             flat = variables.flat_of(vector)
             item = flat[None] if problem.form.vectorized else flat
             outcome = _outcome(call, item.copy(), pool)
@@ -76,6 +76,8 @@ def probe(plan: Plan) -> Probe:
                 values += [answer.constraint_values] * problem.form.constrained
                 evaluation = Evaluation(flat, answer, values)
                 return Probe(len(answer.value), calls, vector, evaluation, was_sought)
+            if was_sought and isinstance(error, Exception) and not is_feasible(vector):
+                break  # f need not be defined there.
             if not plan.skips_errors or len(calls) >= min(_MOST_FAILURES, plan.budget):
                 explain(error, variables.layout.unflatten(flat), variables, problem.args)
                 if plan.skips_errors:
@@ -85,7 +87,7 @@ def probe(plan: Plan) -> Probe:
 
 
 def _scattered(plan: Plan) -> np.ndarray:
-    """Fixed points of the space, as vectors in the precision of the search."""
+    """Fixed points of the space, as vectors."""
     variables = plan.problem.variables
     flat = variables.scattered(_SCATTERED)
     vectors = flat if variables.scale is None else variables.scale.genes(flat)
@@ -122,7 +124,7 @@ def _least_infeasible(plan: Plan) -> np.ndarray:
 
     def search(attempt: Attempt) -> np.ndarray:
         attempt.open(0, 0.0)
-        return attempt.run().x[0].astype(np.float64)
+        return attempt.run().x[0]
 
     problem = dataclasses.replace(plan.problem, form=Form(lambda x: 0.0), args=(), sign=1.0)
     alone = dict.fromkeys(("workers", "timeout", "path", "stored", "callback", "batch_size"))

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxga._engine.result import NOTHING_FEASIBLE, NOTHING_FINITE, UNBOUNDED, Status
 from jaxga._search.attempt import Attempt
-from jaxga._search.front.gathering import Points, checked, gathered
+from jaxga._search.front.gathering import Points, checked, gathered, with_values
 from jaxga._search.front.probing import Probe
 from jaxga._search.front.result import ParetoResult, front_result
 from jaxga._search.loop import Halt
@@ -41,6 +41,14 @@ class FrontConduct:
         found, fault = gathered(attempt, self._first), ""
         if attempt.route is not None:
             found, fault = checked(attempt, attempt.route, found)
+        elif (
+            found.maxcv[0] > 0
+            and attempt.plan.problem.constraints
+            and np.isnan(found.values).all()
+            and attempt.halt is None
+            and summary.nfev[0] < attempt.budget
+        ):
+            found, spent = with_values(attempt, found), spent + 1
         success, status, message = _verdict(attempt, found)
         return self._result(
             found,

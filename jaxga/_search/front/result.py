@@ -25,8 +25,7 @@ class ParetoResult(MinimizeResult):
             row is the least infeasible point.
         cap: The most rows there can be. A larger front is thinned evenly, and keeps its ends.
         maximize: For each objective, whether higher is better.
-        maxcv: With constraints, the largest violation in each row.
-        aux: With `has_aux=True`, a list of f's auxiliary output at each point.
+        maxcv: With constraints, the largest violation in each row: 0 if it is feasible.
         success: Whether there is a front, its values are finite, and nothing halted the search.
         status, message, nfev, nit, compiled: As in `MinimizeResult`.
     """
@@ -70,10 +69,7 @@ class ParetoResult(MinimizeResult):
         shortfalls = scaled(values)
         worst = (shortfalls * shares / shares.max()).max(axis=1)
         row = int(np.argmin(worst + _TIE_WEIGHT * shortfalls.sum(axis=1)))
-        extras = {name: self[name][row] for name in ("maxcv", "aux") if name in self}
-        return MinimizeResult(
-            x=copy.copy(self._points[row]), fun=self.fun[row].copy(), row=row, **extras
-        )
+        return MinimizeResult(x=copy.copy(self._points[row]), fun=self.fun[row].copy(), row=row)
 
     def _lower_is_better(self) -> np.ndarray:
         return np.where(self.maximize, -self.fun, self.fun)
@@ -111,7 +107,6 @@ def front_result(
     maxcv: np.ndarray | None,
     signs: np.ndarray,
     *,
-    aux: list[Any] | None = None,
     success: bool = True,
     **fields: Any,
 ) -> ParetoResult:
@@ -120,7 +115,6 @@ def front_result(
     Args:
         x_at: Gives x for the number of a row, and a stack of them for an array of numbers.
         values, maxcv, signs: As for `reported_rows`.
-        aux: An entry a row.
         success: False overrides what the front itself shows.
         fields: Such as `status`, `message` and `nfev`.
     """
@@ -130,8 +124,6 @@ def front_result(
     if maxcv is not None:
         result.maxcv = np.array(maxcv[rows], float)
         success = success and bool((result.maxcv == 0).all())
-    if aux is not None:
-        result.aux = [aux[row] for row in rows]
     result.update(success=success, **fields, cap=cap_for(len(signs)), maximize=signs < 0)
     is_plain = isinstance(result.x, np.ndarray)
     vars(result)["_points"] = result.x if is_plain else [x_at(row) for row in rows]

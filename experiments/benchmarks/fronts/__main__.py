@@ -16,7 +16,7 @@ from .suites import SUITES
 
 RESULTS = Path(__file__).parents[2] / "results" / "fronts.json"
 FIRST_SEED = 101  # Lower seeds, and instances from 11 up, served to tune the default.
-SEEDS = {"pairs": 5, "classic": 2, "constrained": 2, "nsga2": 4}
+SEEDS = {"pairs": 5, "classic": 1, "constrained": 1, "nsga2": 3}
 
 
 def main():

@@ -239,3 +239,40 @@ def test_an_accelerator_gets_a_width_that_leaves_enough_steps():
     assert width_for_accelerator(20, 250_000) == 1024
     assert width_for_accelerator(20, 1000) == jaxga.Portfolio(wide(dim=20).space).batch_size
     assert width_for_accelerator(100_000, None) == 256
+
+
+def test_minimize_descends_on_the_exact_gradient_of_a_pytree_from_x0():
+    scales = np.logspace(0, 1.5, 300, dtype=np.float32)
+
+    def loss(x):
+        return jnp.sum(scales * (x["w"] - 1) ** 2) + jnp.sum(jnp.diff(x["w"]) ** 2)
+
+    bounds = {"w": np.full(300, -5.0)}, {"w": np.full(300, 5.0)}
+    x0 = {"w": np.linspace(-2, 2, 300)}
+    # Differences would take six of these 60 steps for each gradient.
+    result = jaxga.minimize(loss, bounds, x0=x0, batch_size=80, max_evals=80 * 60, seed=0)
+    assert result.fun < 1e-5
+
+
+@pytest.mark.slow
+def test_minimize_calls_f_at_nearly_every_row_on_the_host():
+    calls = []
+
+    def f(x):
+        calls.append(x)
+        return float(rosenbrock(x[None])[0])
+
+    box = [(-5, 5)] * DIM
+    result = jaxga.minimize(f, box, batch_size=64, max_evals=64 * 30, seed=0, jit=False)
+    assert len(calls) == result.nfev >= 0.95 * 64 * result.nit
+
+
+def test_the_sequential_search_has_a_mean_that_sees_through_noise():
+    noise, algo = np.random.default_rng(0), jaxga.Portfolio(wide().space)
+    state, errors = algo.init(KEY), []
+    for _ in range(600):
+        x, state = algo.ask(KEY, state)
+        state = algo.tell(KEY, state, sphere(np.asarray(x)) + 3 * noise.normal(size=len(x)))
+        errors.append(sphere(np.stack([state.mean, state.best_x])))
+    of_mean, of_best = np.mean(errors[300:], axis=0)
+    assert of_mean < of_best

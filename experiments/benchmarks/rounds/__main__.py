@@ -93,7 +93,7 @@ def plot(path, suite, columns):
             panel.loglog(suite.widths, rounds, marker=marker, label=SOLVERS[solver][2])
         panel.set(title=f"{title} (f{number})", xlabel="Points a round")
         panel.set_xticks(suite.widths, map(str, suite.widths))
-        panel.set_yticks([10, 30, 100, 300], ["10", "30", "100", "300"])
+        panel.set_yticks([10, 20, 50, 100, 200], ["10", "20", "50", "100", "200"])
         panel.minorticks_off()
         panel.grid(alpha=0.3)
     panels[0].set(ylabel="Rounds to 1e-8", ylim=(6, suite.rounds))

@@ -69,7 +69,7 @@ def gtop_problems(_instance):
 
 
 # The SBOX functions on which rounds to the last target are counted.
-PLOTTED = {3: "Rastrigin", 8: "Rosenbrock", 10: "Rotated ellipsoid", 13: "Sharp ridge"}
+PLOTTED = {3: "Rastrigin", 8: "Rosenbrock", 10: "Rotated ellipsoid"}
 _ALL, _RIVALS = range(1, 25), ("pycma", "de", "lbfgsb")
 _FAST = ("pycma", "lbfgsb")  # In so few rounds a DE gets nowhere.
 _WIDTHS = (16, 64, 256, 1024, 4096)
@@ -79,5 +79,5 @@ SUITES = {
     "sbox-20": Suite(partial(sbox_problems, 20, _ALL), 60, (1024,), 1, share_of_targets, _FAST),
     "gtop": Suite(gtop_problems, 200, (256,), 5, np.median, ("pycma", "de")),
     "widths": Suite(partial(sbox_problems, 10, _ALL), 50, _WIDTHS, 1, share_of_targets, ()),
-    "target": Suite(partial(sbox_problems, 10, PLOTTED), 300, _WIDTHS[:-1], 1, None, _RIVALS),
+    "target": Suite(partial(sbox_problems, 10, PLOTTED), 200, _WIDTHS[:-1], 1, None, _RIVALS),
 }

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxga._stored.fields import Fields
 from jaxga.algorithms.base import Algorithm
-from jaxga.algorithms.portfolio import Portfolio
+from jaxga.algorithms.portfolio import Portfolio, following
 from jaxga.algorithms.portfolio.migration import from_version_1, widened
 
 
@@ -39,4 +39,11 @@ class Migration(NamedTuple):
 MIGRATIONS = [
     Migration(Portfolio, version=1, marker="brood", upgrade=from_version_1),
     Migration(Portfolio, 2, "packed_control", widened, applies=lambda algo: algo._is_wide),
+    Migration(
+        Portfolio,
+        version=2,
+        marker=following.MARKER,
+        upgrade=following.with_constraints_followed,
+        applies=following.follows_constraints,
+    ),
 ]

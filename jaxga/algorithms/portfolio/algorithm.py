@@ -42,6 +42,7 @@ class Portfolio(Algorithm, static=("batch", "_offer", "_descent_only", "_in_turn
 
     Up to 200 variables, or 100 for a wide batch, an evaluation costs O(n²) time and the state O(n²)
     memory. Beyond that both are O(n): covariances are diagonal, and a descent keeps its last steps.
+    With m constraint values the sequential descent holds O(n² + m n) numbers, up to 500 variables.
 
     Args:
         space: Where to search.

@@ -28,7 +28,8 @@ from jaxga.spaces import Extended
 
 _SEARCH_PER_SAVE = 20  # Saving takes at most a twentieth of the time.
 _LONGEST_WAIT = 10.0  # Seconds, unless saving is slower than that share allows.
-_CALL_PER_SAVE = 4  # But a call of f that takes this many times as long is saved at once.
+# But a call of f is saved at once if it takes this many times as long, or so many seconds.
+_CALL_PER_SAVE, _SLOW_CALL = 2, 1.0
 _ELSEWHERE = "on another host"
 
 
@@ -106,7 +107,8 @@ class Checkpoint:
         self._opened = self._due = time.monotonic()
         self._failing = False
         self._evaluator, self._log = evaluator, evaluator.dispatcher.log
-        self._quickest_save, self._steps = math.inf, None
+        self._quickest_save, self._saves = math.inf, 0
+        self._steps: int | None = None
         if route is None and self._writes:
             self._log.after_slow_call = self._save_if_cheap
 
@@ -137,14 +139,15 @@ class Checkpoint:
     def note_pause(self) -> None:
         """Notes that the state holds the calls so far. On `Extended`, only a whole step does."""
         if self._log.after_slow_call and isinstance(self._stepper.job.algo.space, Extended):
-            before, self._steps = self._steps, self._stepper.snapshot().state.nit.sum()
+            before, self._steps = self._steps, int(self._stepper.snapshot().state.nit.sum())
             if before in (None, self._steps):
                 return
         self._log.mark_told()
         self._log.offer_to_save()
 
     def _save_if_cheap(self, call_seconds: float) -> None:
-        if self._quickest_save == math.inf or call_seconds >= _CALL_PER_SAVE * self._quickest_save:
+        # The first saves may be unusually slow, so it takes a few to tell.
+        if self._saves < 3 or call_seconds >= min(_CALL_PER_SAVE * self._quickest_save, _SLOW_CALL):
             self.save()
 
     def save(self, summary: Summary | None = None) -> None:
@@ -157,7 +160,7 @@ class Checkpoint:
         if self._writes and self._path is not None:
             self._write(self._path, trials)
         now = time.monotonic()
-        self._quickest_save = min(self._quickest_save, now - started)
+        self._quickest_save, self._saves = min(self._quickest_save, now - started), self._saves + 1
         usual = min((now - self._opened) / 10, _LONGEST_WAIT)
         self._due = now + max(usual, _SEARCH_PER_SAVE * (now - started))
 

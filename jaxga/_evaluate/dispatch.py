@@ -180,11 +180,12 @@ class Dispatcher:
         if rows:
             order = sorted(rows)
             pool.submit(self.call, map(batch.item, order), [(batch, row) for row in order])
+        until = None if deadline is None else deadline.end
         error: tuple[int, Outcome] | None = None
         try:
             while rows:
                 # All that has ended is taken in before a save, or before an error is raised.
-                for (asker, row), outcome in pool.ended_together(deadline and deadline.end):
+                for (asker, row), outcome in pool.ended_together(until):
                     if asker is not batch:  # It was `started`, or its batch ended early.
                         self._ended.append((asker, outcome))
                     elif outcome.error is None or self.failures is not None:
@@ -210,8 +211,8 @@ class Dispatcher:
             groups = [rows[batch.owners[rows] == owner] for owner in np.unique(batch.owners[rows])]
         for rows in filter(len, groups):
             item: Item = batch.flat[rows]
-            if batch.keys is not None:
-                item = batch.key(rows[0] if shared else rows), batch.flat[rows]
+            if (keys := batch.key(rows[0] if shared else rows)) is not None:
+                item = keys, batch.flat[rows]
             whole = self._attempt(item)
             if whole.error is not None and self.failures is None:
                 raise self._explained(whole.error, batch, rows)

@@ -136,13 +136,13 @@ class Evaluator:
             values.append(getattr(self.at(call.flat).answer, "value", np.nan))
             if np.allclose(values[-1], call.answer.value, 1e-12, 0):
                 return True
-        return not np.array_equal(*values, equal_nan=True)
+        return not np.array_equal(values[0], values[1], equal_nan=True)
 
     def constraint_values(
         self, flat: np.ndarray, deadline: Deadline | None = None
     ) -> list[np.ndarray]:
         """Calls each constraint at flat points, and returns its values with a row a point."""
-        rows = []
+        rows: list[list[np.ndarray]] = []
         for point in flat:
             if deadline is not None and rows:
                 deadline.check()

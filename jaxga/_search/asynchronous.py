@@ -117,8 +117,8 @@ class AsynchronousStepper:
 
     def _tell(self, proposal: Proposal, batch: Batch) -> None:
         margins = None if batch.margins is None else batch.margins[0]
-        if not self._knows_margins and batch.called[0] and not batch.failed:
-            self._expect_margins(max(1, np.size(margins)))
+        if not self._knows_margins and margins is not None and batch.called[0] and not batch.failed:
+            self._expect_margins(max(1, margins.size))
         calls = int(batch.called[0])
         self._proposer.tell(Told(proposal.genes, proposal.row, batch.values[0], margins, calls))
         self._calls += calls

@@ -55,6 +55,7 @@ def test_at_a_target_it_leaves_running_calls_behind_and_counts_them(threads):
     assert "The search ended before this call did." in result.evaluations["error"]
 
 
+@pytest.mark.slow
 def test_failures_constraints_and_aux(threads):
     rng, calls = np.random.default_rng(0), []
 
@@ -106,6 +107,7 @@ def test_a_small_budget_on_a_grid_calls_each_point_once(threads):
     assert (len(calls), len(set(calls)), result.x.tolist()) == (6, 6, [1, 1, 3])
 
 
+@pytest.mark.slow
 def test_each_call_of_a_noisy_f_has_its_own_key(threads):
     keys = []
 
@@ -179,3 +181,17 @@ def test_dask_with_a_worker_that_is_killed(tmp_path):
     assert errors
     assert all(error.startswith("KilledWorker") for error in errors)
     assert result.fun < 0.1
+
+
+@pytest.mark.slow
+def test_a_front_on_our_own_processes_with_calls_that_kill_them():
+    def f(x):
+        if x[0] == 4:
+            os._exit(1)
+        return np.sum(x**2), np.sum((x - 2) ** 2)
+
+    settings = {"workers": 2, "asynchronous": True, "on_error": "skip", "keep_evaluations": True}
+    front = jaxga.pareto(f, [(-5, 5)] * 3, x0=[[1, 1, 1], [4, 0, 0]], max_evals=400, **settings)
+    assert front.nfev == len(front.evaluations["fun[0]"]) <= 400
+    assert (front.evaluations["x[0]"] == 4).sum() == front.nfail > 0
+    assert np.median(np.ptp(front.x, axis=1)) < 0.5  # The best trade-offs lie on the diagonal.

@@ -45,7 +45,7 @@ class Flaky:
         raise OSError("no licence")
 
 
-@pytest.mark.parametrize("with_nan", [False, True])
+@pytest.mark.parametrize("with_nan", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_failures_at_random_only_cost_their_calls(with_nan):
     solve = functools.partial(
         jaxga.minimize, bounds=[(-5, 5)] * 6, target=1e-8, max_evals=20_000, on_error="skip"
@@ -109,6 +109,7 @@ def test_an_error_carries_the_table_so_far():
     assert raised.value.result.fun == min(calls[:40])
 
 
+@pytest.mark.slow
 def test_a_call_that_hangs_or_kills_its_process_is_skipped():
     def f(x):
         if x[0] == 4:

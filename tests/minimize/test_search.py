@@ -158,6 +158,7 @@ def test_a_grid_is_handed_out_once():
     assert sorted(map(tuple, points)) == list(itertools.product(range(3), range(2), [3]))[1:]
 
 
+@pytest.mark.slow
 def test_constraints_as_functions_and_as_values_told():
     search = jaxga.Search(BOX, seed=0, constraints=lambda x: x[0] - 0.5)
     search.tell([1, 1, 1], 0.0, constraints=[1.0])
@@ -174,6 +175,7 @@ def test_constraints_as_functions_and_as_values_told():
     np.testing.assert_array_equal(table["maxcv"][2:], table["x[1]"][2:].clip(0))
 
 
+@pytest.mark.slow
 def test_under_noise_the_value_is_a_mean_of_fresh_calls():
     rng = np.random.default_rng(0)
     result = run(jaxga.Search(BOX, seed=0, noisy=True), lambda x: bowl(x) + rng.normal(), 75)
@@ -182,6 +184,7 @@ def test_under_noise_the_value_is_a_mean_of_fresh_calls():
     assert result.fun > result.evaluations["fun"].min() + 1
 
 
+@pytest.mark.slow
 def test_several_objectives_give_a_front():
     search = jaxga.Search(BOX, seed=0, maximize=[False, True])
     search.tell([5, 5, 5], math.nan)

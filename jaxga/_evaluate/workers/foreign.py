@@ -166,8 +166,8 @@ class ExecutorPool(Pool):
         calls, began = self._sent.pop(future, []), self._began.pop(future, math.nan)
         if not calls:
             return
-        error = CancelledError("the executor cancelled f") if future.cancelled() else None
-        error = error or future.exception()
+        cancelled = future.cancelled()
+        error = CancelledError("the executor cancelled f") if cancelled else future.exception()
         if isinstance(error, BrokenExecutor):
             error.add_note("This executor does not survive a dead worker. workers=n does.")
             raise error

@@ -14,7 +14,7 @@ from jaxga._search import limits
 from jaxga._search.study.choosing import any_order_algorithm
 from jaxga._search.study.ledger import Ledger
 from jaxga._search.study.proposer import Proposer
-from jaxga._stored.fields import MisfitError
+from jaxga._stored.fields import Fields, MisfitError
 from jaxga._version import __version__
 from jaxga.algorithms.base import Algorithm, offered
 from jaxga.spaces import Space
@@ -65,15 +65,13 @@ class Learner:
                 self._proposer.begin(words)
                 self._taught = 0
         for told in ledger.results[self._taught :]:
-            # A failure has no constraint values of its own.
-            self._proposer.tell(told._replace(margins=self.padded(told.margins)))
+            self._proposer.tell(told._replace(margins=self.padded(np.asarray(told.margins))))
         self._taught = len(ledger.results)
         return self._proposer
 
-    def padded(self, margins: np.ndarray | None) -> np.ndarray | None:
-        """Adds zeros for the constraint values that were not told."""
-        missing = 0 if margins is None else self._stage[1] - len(margins)
-        return np.append(margins, np.zeros(missing)) if missing > 0 else margins
+    def padded(self, margins: np.ndarray) -> np.ndarray:
+        """Adds zeros for the constraint values that were not told, as with a failure."""
+        return np.append(margins, np.zeros(max(0, self._stage[1] - len(margins))))
 
     def settle(self, ledger: Ledger) -> None:
         """Notes that the proposer's last points are in the ledger."""
@@ -81,7 +79,7 @@ class Learner:
 
     def snapshot(self) -> bytes:
         """Returns the algorithm's state, as a NumPy .npz archive."""
-        about = {"signature": self._signature, "taught": self._taught}
+        about: Fields = {"signature": self._signature, "taught": self._taught}
         np.savez(buffer := io.BytesIO(), **self._proposer.arrays(), **about)
         return buffer.getvalue()
 

@@ -146,7 +146,7 @@ class Proposer:
             for row, told in rows.items():
                 genes[row], values[row], margins[row] = told.genes, told.values, self._margins(told)
         known = np.isin(np.arange(width), list(rows))
-        score = Score(values, margins if self.job.margins else None, known)
+        score = Score(values, margins if self.job.margins else None, known)  # type: ignore[arg-type]
         calls = np.int32(sum(told.calls for told in rows.values()))
         trial = self._run(_learn, trial, genes, score, calls)
         for _ in rows:  # Only now, so that Ctrl-C in there loses nothing.
@@ -189,7 +189,7 @@ def _stacked(records: list[Any]) -> Fields:
 
 
 def _unstacked(kind: Any, columns: Fields) -> Iterator[Any]:
-    return map(kind, *map(columns.get, kind._fields)) if columns else iter(())
+    return map(kind, *(columns[name] for name in kind._fields)) if columns else iter(())
 
 
 def _begin(job: Job, words: Array) -> Trial:

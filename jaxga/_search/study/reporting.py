@@ -75,7 +75,7 @@ def _front(problem: Problem, ledger: Ledger, constrained: bool) -> MinimizeResul
         lambda rows: problem.variables.layout.unflatten(table.flat[rows].copy()),
         table.fun,
         np.where(total > 0, table.maxcv, 0) if constrained else None,
-        problem.sign,
+        np.asarray(problem.sign),
         message=_BEST_SO_FAR if usable.any() else fault,
         status=Status.RUNNING,
     )

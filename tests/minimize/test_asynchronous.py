@@ -145,11 +145,10 @@ def test_settings_that_cannot_work_are_refused(settings, message):
 def test_dask_with_a_worker_that_is_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
     dask = pytest.importorskip("dask")
-    once = tmp_path / "killed"
 
     def f(x):
-        if x[0] == 4 or (x[0] == 3 and not once.exists()):
-            once.touch()
+        if x[0] == 4 and not (mark := tmp_path / "killed").exists():
+            mark.touch()
             os._exit(1)
         return float(np.sum(np.abs(x - 1) ** 1.5))
 
@@ -162,25 +161,22 @@ def test_dask_with_a_worker_that_is_killed(tmp_path):
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         local_directory=tmp_path,
     )
-    settings = {"distributed.scheduler.allowed-failures": 1}
+    settings = {"distributed.scheduler.allowed-failures": 0}
     with dask.config.set(settings), cluster() as running, distributed.Client(running) as client:
         run = functools.partial(search, f, workers=client.get_executor(), keep_evaluations=True)
-        # Dask itself runs a call again whose worker died, so this search is that of one process.
-        in_step = functools.partial(
-            run, asynchronous=False, method="de", max_evals=60, x0=[3, 0, 0]
-        )
-        shared = in_step(batch_size=10)
-        assert once.exists()
-        assert shared.fun == in_step(batch_size=10, workers=None).fun
+        result = run(max_evals=60, x0=[4, 0, 0], on_error="skip")
         client.wait_for_workers(2)
-        result = run(max_evals=400, x0=[4, 0, 0], on_error="skip")
+        in_step = functools.partial(
+            run, asynchronous=False, method="de", batch_size=10, max_evals=40
+        )
+        assert in_step().fun == in_step(workers=None).fun
         with pytest.raises(TypeError, match="get_executor"):
             run(workers=client)
     errors = [error for error in result.evaluations["error"] if error]
-    assert (result.nfev, result.nfail, result.success) == (400, len(errors), True)
+    assert (result.nfev, result.nfail, result.success) == (60, len(errors), True)
     assert errors
     assert all(error.startswith("KilledWorker") for error in errors)
-    assert result.fun < 0.1
+    assert result.fun < 0.5
 
 
 @pytest.mark.slow

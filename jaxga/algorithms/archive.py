@@ -66,8 +66,8 @@ class Archive(Frozen):
         entries = jnp.sum(enters, dtype=np.int32)
         used = new_fitness < jnp.inf
         scatter = _scatter_matrix(space, genes[:1], new_genes, used)
-        # Newcomers turn the axes only a little if the points far outnumber the variables.
-        near = jnp.sum(used, dtype=np.int32) > 3 * space.dim
+        # Newcomers turn the axes only a little in a full archive, of far more points than variables.
+        near = used.all() & (size > 3 * space.dim)
         return self.replace(
             genes=new_genes,
             fitness=new_fitness,

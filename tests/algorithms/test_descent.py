@@ -102,3 +102,16 @@ def test_many_rows_give_the_step_that_their_few_binding_ones_give(slab):
     assert (rows @ expected - limits).max() < 1e-12
     np.testing.assert_allclose(step, expected, atol=1e-7)
     np.testing.assert_allclose(step + multipliers @ rows, wish, atol=1e-7)
+
+
+@pytest.mark.parametrize(("step", "margins"), [([1, 0] * 12, 3), (None, 400)], ids=["grid", "many"])
+def test_descents_along_constraints_trace_in_float32_under_strict_promotion(step, margins):
+    def one_step(descent):
+        genes, state = descent.propose(descent.start(), jnp.zeros((8, 24), np.float32))
+        score = Score(genes[:, 0], jnp.zeros((8, margins), np.float32))
+        return descent.learn(state, genes, genes[:, 0], score)
+
+    with enable_x64(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        descent = descent_for(Bounded([0] * 24, 9, step=step, dtype=np.float32), 8, margins)
+        state = jax.eval_shape(one_step, descent)
+    assert {leaf.dtype for leaf in jax.tree.leaves(state)} == {np.dtype(np.float32)}

@@ -88,7 +88,8 @@ class ConstrainedDescent(Descent, static=("margins",)):
         room = jnp.min(-notes.margins[None] / jnp.abs(notes.jacobian), axis=1)
         spacing = jnp.clip(jnp.where(inside, room / 2, 1), self._spacing**1.5, self._spacing)
         spacing = jnp.maximum(spacing * self._widths, 16 * self._spacing**2 * jnp.abs(point))
-        shift = jnp.where(upper - point >= point - lower, spacing, -spacing) * (self._widths > 0)
+        spacing = jnp.where(self._widths > 0, spacing, 0)
+        shift = jnp.where(upper - point >= point - lower, spacing, -spacing)
         number = walk.cursor + lax.iota(np.int32, self.batch)
         moved = number[:, None] == lax.iota(np.int32, self.space.dim)[None]
         probes = point[None] + jnp.where(moved, shift[None], 0)
@@ -234,7 +235,7 @@ class ConstrainedDescent(Descent, static=("margins",)):
         limits = jnp.concatenate([-notes.margins - self._cushions(notes), *gaps]) * walk.length
         limits = limits.at[: self.margins].add(-bend)
         slopes = state.metric.slopes(notes.gradient)
-        guess = jnp.where(walk.cursor + (walk.taken > 0) > 0, notes.multipliers * walk.length, 0)
+        guess = jnp.where((walk.cursor > 0) | (walk.taken > 0), notes.multipliers * walk.length, 0)
         move, multipliers = nearest_allowed(-walk.length * slopes, rows, limits, guess)
         # The solution is proportional to the length, so a first trial is shortened by scaling.
         reach = jnp.max(jnp.abs(state.metric.step(move)))

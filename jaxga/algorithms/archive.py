@@ -66,7 +66,7 @@ class Archive(Frozen):
         entries = jnp.sum(enters, dtype=np.int32)
         used = new_fitness < jnp.inf
         scatter = _scatter_matrix(space, genes[:1], new_genes, used)
-        # Newcomers turn the axes only a little in a full archive, of far more points than variables.
+        # Newcomers turn the axes only a little if the archive is full, and large.
         near = used.all() & (size > 3 * space.dim)
         return self.replace(
             genes=new_genes,

@@ -67,7 +67,7 @@ def _upgraded_search(algo: Algorithm, search: Fields, best_x: Any, best_fitness:
 def _upgraded_islands(algo: Algorithm, group: Algorithm, stacked: Fields, *best: Any) -> Fields:
     def one_island(row: tuple[int, ...], own: Fields) -> Fields:
         # Rows that pad the islands to a multiple of the devices repeat the last island.
-        settings = jax.tree.map(lambda leaf: leaf[min(row[0], len(leaf) - 1)], group)
+        settings = jax.tree.map(lambda x: x[min(row[0], len(x) - 1)], group.replace(space=None))
         return _upgraded_search(settings.replace(space=algo.space), own, *best)
 
     return _by_row(one_island, stacked, stacked["fitness"].shape[:1])
@@ -88,7 +88,7 @@ def _by_row(
 def _groups(algo: Algorithm) -> dict[str, Algorithm]:
     """The algorithms on the islands, if any, by where their settings and states are kept."""
     groups = algo.groups if isinstance(algo, Islands) else ()
-    return {f"groups/{index}": group for index, group in enumerate(groups)}
+    return {f"groups/{index}": each.replace(space=algo.space) for index, each in enumerate(groups)}
 
 
 def _migrations_of(algo: Algorithm) -> list[Migration]:

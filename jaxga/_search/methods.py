@@ -98,6 +98,7 @@ def default_algorithm(
         width,
         constrained=bool(problem.limits),
         compiled=compiled,
+        from_x0=problem.variables.x0 is not None,
         logarithmic=scale is not None and bool(scale.log.any()),
     )
     too_narrow = width is not None and width < _LEAST_PORTFOLIO_WIDTH

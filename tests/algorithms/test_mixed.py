@@ -275,6 +275,7 @@ def test_every_kind_of_variable_traces_under_strict_promotion(kind, dtype):
         ({"a": (0, 1), "b": (0, 1)}, 40, {}, (Surrogate, 1)),
         ({"a": (0, 1), "b": (0, 1)}, 40, {"constrained": True}, None),
         ({"a": (0, 1), "b": (0, 1)}, 40, {"compiled": True}, None),
+        ({"a": (0, 1), "b": (0, 1)}, 40, {"from_x0": True}, None),
         ({"a": (0, 1), "b": (0, 1)}, 100, {}, None),
         ({"a": (0, 1), "b": (0, 1)}, 100, {"logarithmic": True}, (Surrogate, 1)),
         ({"a": (0, 1), "b": (0, 1)}, 100, {"batch_size": 1}, (Surrogate, 1)),

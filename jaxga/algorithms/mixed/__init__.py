@@ -27,13 +27,15 @@ def algorithm_for(
     *,
     constrained: bool = False,
     compiled: bool = False,
+    from_x0: bool = False,
     logarithmic: bool = False,
 ) -> Algorithm | None:
     """Returns the algorithm for `method="auto"`, or None where `Portfolio` suits better.
 
     Args:
         space, budget, batch_size: Where to search, the calls allowed, and any width demanded.
-        constrained, compiled: Descents follow constraints exactly, and use a compiled gradient.
+        constrained, compiled, from_x0: Each favours descents, which follow constraints exactly,
+            use a compiled gradient, and keep to the basin of `x0`.
         logarithmic: Whether a variable spans decades. Such an f is mostly a tuning task, whose
             score has steps, and in which last digits matter little.
     """
@@ -43,7 +45,7 @@ def algorithm_for(
     unordered, gridded = not numbers.all(), _has_grid(space)
     if unordered or gridded or batch_size == 1:
         most_calls = _MOST_MODELLED_CALLS
-    elif constrained or compiled:
+    elif constrained or compiled or (from_x0 and not logarithmic):
         most_calls = 0
     elif logarithmic:
         most_calls = _MOST_MODELLED_CALLS_OF_REALS

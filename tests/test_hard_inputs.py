@@ -311,7 +311,9 @@ def test_a_first_batch_that_meets_the_target_ends_the_run(method, boundary):
     assert (result.success, result.nit, result.fun) == (True, 1, f.values.min())
 
 
-@pytest.mark.parametrize("settings", [{}, {"method": SMALL, "boundary": "extended"}])
+@pytest.mark.parametrize(
+    "settings", [{"method": jaxga.Portfolio}, {"method": SMALL, "boundary": "extended"}]
+)
 @pytest.mark.slow
 def test_a_small_budget_is_kept_or_refused(settings):
     f = Recorded(bowl)

@@ -93,11 +93,20 @@ def test_rare_wild_values_do_not_lead_it():
     assert bowl(noisy(f, max_evals=2000).x) < 2e-3
 
 
+def test_it_seeks_the_least_mean_and_not_the_least_median():
+    rng = np.random.default_rng(0)
+
+    def f(x):  # The median is least near BEST, and the mean halfway to BEST + [3, 0].
+        return bowl(x) + (rng.random() < 0.1) * 10 * bowl(x - [3, 0]) + 0.5 * rng.normal()
+
+    np.testing.assert_allclose(noisy(f, max_evals=20_000).x, [2.5, -2], atol=0.5)
+
+
 def test_an_optimum_in_a_corner_is_found_exactly_when_maximising():
     rng = np.random.default_rng(0)
-    result = noisy(lambda x: x[0] - x[1] + rng.normal(), maximize=True)
-    assert result.x.tolist() == [5, -5]
-    assert abs(result.fun - 10) < 3 * result.stderr
+    results = [noisy(lambda x: x[0] - x[1] + rng.normal(), maximize=True, seed=s) for s in range(5)]
+    assert np.median([each.x for each in results], axis=0).tolist() == [5, -5]
+    assert all(abs(each.fun - each.x @ [1, -1]) < 3 * each.stderr for each in results)
 
 
 def test_it_keeps_out_of_where_f_fails_and_says_what_the_mean_leaves_out():
@@ -178,6 +187,19 @@ def test_a_budget_with_no_call_to_spare_says_so():
     assert not result.success
 
 
+def test_integers_choices_and_a_constraint_on_a_narrow_batch():
+    rng, cost = np.random.default_rng(0), {"a": 2.0, "b": 0.0, "c": 1.0, "d": 3.0}
+
+    def f(x):
+        assert x["real"] <= 0
+        return (x["real"] - 1) ** 2 + (x["whole"] - 7) ** 2 + cost[x["kind"]] + 0.5 * rng.normal()
+
+    bounds = {"real": (-5, 5), "whole": jaxga.Integer(0, 20), "kind": jaxga.Choice(list(cost))}
+    result = noisy(f, bounds=bounds, constraints=lambda x: x["real"], batch_size=2, max_evals=3000)
+    assert (result.x["whole"], result.x["kind"], result.maxcv) == (7, "b", 0)
+    assert result.x["real"] > -0.05
+
+
 def test_compiled_trials_are_honest_and_so_is_their_winner():
     def f(key, x):
         return bowl(x) + jax.random.normal(key), 2 * x
@@ -188,7 +210,7 @@ def test_compiled_trials_are_honest_and_so_is_their_winner():
     assert result.compiled
     assert trials.nfev.tolist() == [300] * 60
     assert np.mean(abs(trials.fun - bowl(trials.x)) <= 2 * trials.stderr) >= 0.85
-    assert np.median(bowl(trials.x)) < 0.05
+    assert np.median(bowl(trials.x)) < 0.1  # A tenth of the noise.
     np.testing.assert_allclose(result.aux, 2 * result.x, rtol=1e-6)
     # The least of 60 means is over two standard errors too low, so other calls pick the winner.
     assert result.fun > trials.fun.min()

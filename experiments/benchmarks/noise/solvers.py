@@ -11,7 +11,7 @@ from .problems import Problem
 
 # In box widths. The rivals start in the middle half of the box, as jaxga does.
 SIGMA = 0.2
-STRATEGIES = ("CMA_ES", "Sep_CMA_ES", "xNES", "SNES", "Open_ES", "PGPE")
+STRATEGIES = ("CMA_ES", "Sep_CMA_ES", "SNES", "Open_ES")
 
 
 def minimized(problem: Problem, budget: int, seed: int, **options: object) -> jaxga.MinimizeResult:
@@ -47,9 +47,12 @@ def with_evosax(problem: Problem, budget: int, seeds: range, name: str) -> list[
 
     dim, rng = len(problem.lower), np.random.default_rng(seeds[0])
     size = 2 * (4 + int(1.5 * np.log(dim)))
-    options = {"optimizer": optax.adam(0.05)} if name in ("Open_ES", "PGPE") else {}
+    options = {}
     if name == "Open_ES":
-        options["std_schedule"] = optax.constant_schedule(SIGMA / 2)
+        options = {
+            "optimizer": optax.adam(0.05),
+            "std_schedule": optax.constant_schedule(SIGMA / 2),
+        }
     es = getattr(algorithms, name)(size, np.zeros(dim, np.float32), **options)
     params = es.default_params
     params = params.replace(std_init=SIGMA) if hasattr(params, "std_init") else params

@@ -28,7 +28,7 @@ from jaxga.spaces import Space
 # The covariance is diagonal beyond this many variables, as each step inverts its factor.
 _MOST_COUPLED = 100
 # A run's first deviation, in box widths.
-_FIRST_DEVIATION = 0.17
+_FIRST_DEVIATION = 0.15
 # However wide a batch is, it counts as at most this many steps, since it moves the run only once.
 _MOST_STEPS = 4.0
 
@@ -122,11 +122,11 @@ class NoisyES(Algorithm, static=("batch", "shared")):
         search = search.replace(
             fitness=fitness, guarded=search.guarded | failed | (score.margins is not None)
         )
-        if search.model is not None:
-            search = search.replace(model=search.model.joined(space, genes, fitness, told))
         relative = _less_their_median(fitness, told) if self.shared else fitness
         measures, probes = search.probes.found_in(space, genes, relative, told)
         searches = told & ~measures
+        if search.model is not None:
+            search = search.replace(model=search.model.joined(space, genes, fitness, searches))
         if search.opening is not None:
             searches &= ~search.opening.given(self.batch)
             search = self._opened(search, genes, fitness)
@@ -190,10 +190,11 @@ class NoisyES(Algorithm, static=("batch", "shared")):
 
     def _estimate(self, search: NoisySearch) -> Array:
         """Returns the point believed best, which nothing may have called yet."""
-        centre, model = search.turns.leader.centre, search.model
-        if model is None:
-            return centre
-        return jnp.where(model.trusted, model.offer(self.space, centre), centre)
+        leader, model = search.turns.leader, search.model
+        if model is None:  # A model finds an optimum on a wall by itself.
+            return leader.centre_on_walls(self.space)
+        trusted = model.trusted(leader.skew.matters)
+        return jnp.where(trusted, model.offer(self.space, leader.centre), leader.centre)
 
     def _opened(self, search: NoisySearch, genes: Array, fitness: Array) -> NoisySearch:
         """Moves the first run to the best row of x0 so far."""

@@ -69,6 +69,7 @@ class Summary(NamedTuple):
     places: Array
     lowest: Array
     median: Array
+    level: Array  # The median among the rows that have a value.
     spread: Array  # Estimates the values' standard deviation from their quartiles.
 
     @classmethod
@@ -81,4 +82,4 @@ class Summary(NamedTuple):
 
         values = group.used & is_value(group.fitness)
         spread = (quantile(0.8, values) - quantile(0.25, values)) / 1.35
-        return cls(places, lowest, quantile(0.5, group.used), spread)
+        return cls(places, lowest, quantile(0.5, group.used), quantile(0.5, values), spread)

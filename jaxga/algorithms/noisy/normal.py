@@ -23,7 +23,7 @@ from jaxga.spaces import Space
 from jaxga.spaces._base import reciprocal
 
 # The shape is learnt this much faster than in CMA-ES.
-_HASTE = 1.6
+_HASTE = 2.1
 # A point counts as at most this many deviations farther out than a usual sample.
 _FARTHEST = 2.5
 
@@ -134,6 +134,11 @@ def adapt(
 def scaled(factor: Array, growth: Array) -> Array:
     """Multiplies each gene's deviation."""
     return factor * (growth if factor.ndim == 1 else growth[:, None])
+
+
+def directions(factor: Array) -> Array:
+    """Returns the factor that gives each gene a deviation of 1."""
+    return scaled(factor, 1 / gaussian.deviations(factor))
 
 
 def wrapped(space: Space, values: Array) -> Array:

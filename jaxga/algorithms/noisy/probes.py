@@ -109,8 +109,7 @@ class Comparison(NamedTuple):
         kept = 1 - rate
         return Comparison(kept * self.sums + terms, kept**2 * self.squares + terms**2)
 
-    @property
-    def lead(self) -> Array:
-        """The centre's lead, in standard errors."""
+    def lead(self, skewed: Array | bool = False) -> Array:
+        """The centre's lead, in standard errors. Under `skewed` noise, signs would mislead."""
         by_sign, by_value = self.sums * reciprocal(jnp.sqrt(self.squares))
-        return jnp.where(jnp.abs(by_value) > _OVERRULING, by_value, by_sign)
+        return jnp.where((jnp.abs(by_value) > _OVERRULING) | skewed, by_value, by_sign)

@@ -26,10 +26,10 @@ MOST_VARIABLES = 16
 CAPACITY = 4096
 # A call at this many times a usual sample's distance has half the weight.
 _REACH = 4.0
-# So has one whose residual is this many times the usual one.
+# So has one whose residual is this many times the usual one, unless rare values matter.
 _WILD = 2.5
 # The longest step along an axis of the quadratic, in deviations of the samples.
-_LONGEST_STEP = 3.0
+_LONGEST_STEP = 8.0
 # The delay of a run, in steps, from which there is a fit.
 _LEAST_DELAY = 4.0
 # It is renewed whenever the calls have grown by this share.
@@ -95,11 +95,10 @@ class Model(NamedTuple):
     def exists(self) -> Array:
         return ~jnp.isnan(self.point[0])
 
-    @property
-    def trusted(self) -> Array:
+    def trusted(self, skewed: Array) -> Array:
         """Whether there is a point, and calls there have not shown it worse than the centre."""
         allowed = jnp.maximum(_REFUTING - _DOUBT * self.share**2 * self.distance, _PROVING)
-        return self.exists & (self.comparison.lead < allowed)
+        return self.exists & (self.comparison.lead(skewed) < jnp.where(skewed, _REFUTING, allowed))
 
     def offer(self, space: Space, centre: Array) -> Array:
         """Returns its point, or if that is infeasible, about the last feasible one on the way."""
@@ -131,21 +130,23 @@ class Model(NamedTuple):
         self, space: Space, leads: Array, run: Run, usual: Summary, delayed_calls: Array
     ) -> "Model":
         """Fits again from time to time, if this run `leads` and noise holds it up."""
-        # Without noise the centre soon passes any fit. A fit also plays down rare losses.
-        useful = (run.delay >= _LEAST_DELAY) & ~run.skew.matters
+        # Without noise the centre soon passes any fit.
+        useful = run.delay >= jnp.where(self.exists, 1, _LEAST_DELAY)
         due = leads & (self.total >= self.next_fit)
         interval = jnp.minimum(_REFITTING * self.total, len(self.calls.values) / 2)
 
         def refitted(last: tuple[Array, Array]) -> tuple[Array, Array]:
             old, factor = last[0], run.gaussian.factor
-            new = least_point(space, self.calls, run.centre, factor, usual)
+            new = least_point(space, self.calls, run, usual)
             # Calls that have left the ring still count, through the mean of earlier points.
             rate = interval / (interval + jnp.maximum(delayed_calls - CAPACITY, 0) / 2)
             mean = walls.confine(space, old + rate * (space.nearest(new, old) - old))
             usable = (rate < 1) & ~jnp.isnan(old + new) & ~choices.is_choice(space)
             point = jnp.where(usable, mean, new)
-            z = normal.times(normal.inverse(factor), normal.offsets(space, point[None], run.centre))
-            return point, jnp.mean(z * z)
+            # A centre never quite reaches a wall, so a point on that wall is not far from it.
+            centres = jnp.stack([run.centre, run.centre_on_walls(space)])
+            z = normal.times(normal.inverse(factor), normal.offsets(space, centres, point))
+            return point, jnp.mean(z * z, axis=1).min()
 
         point, distance = when(useful & due, refitted, (self.point, self.distance))
         return self._replace(
@@ -157,34 +158,35 @@ class Model(NamedTuple):
         )
 
 
-def least_point(space: Space, calls: Calls, centre: Array, factor: Array, usual: Summary) -> Array:
-    """Returns the least point in the box, with the choices of `centre`; or NaN if there is no fit.
+def least_point(space: Space, calls: Calls, run: Run, usual: Summary) -> Array:
+    """Returns the least point in the box that has the run's choices, or NaN if there is no fit.
 
-    `factor` is that of the distribution around `centre`, and `usual` describes its values.
+    `usual` describes the values of the run's samples.
     """
+    centre, factor = run.centre, run.gaussian.factor
     z = normal.times(normal.inverse(factor), normal.offsets(space, calls.genes, centre))
     distance = jnp.mean(z * z, axis=1)
     other = choices.is_choice(space)[None] & (calls.genes != centre[None])
     near = (calls.values < jnp.inf) & (distance < (2 * _REACH) ** 2) & ~jnp.any(other, axis=1)
-    values = jnp.clip((calls.values - usual.median) / usual.spread, -1e6, 1e6)
+    values = jnp.clip((calls.values - usual.level) / usual.spread, -1e6, 1e6)
     weights = jnp.where(near, 1 / (1 + (distance / _REACH**2) ** 3), 0)
     z, values = jnp.where(near[:, None], z, 0), jnp.where(near, values, 0)
-    slope, curvature = in_turn_on_cpu(_fit, z, values, weights)
+    wild = jnp.where(run.skew.matters, jnp.inf, _WILD).astype(z.dtype)
+    slope, curvature = in_turn_on_cpu(_fit, z, values, weights, wild)
 
     unit = jnp.where(normal.moving(space), gaussian.deviations(factor) * walls.gene_range(space), 0)
     room = [
         jnp.where(jnp.logical_or(space.glued, unit == 0), side * jnp.inf, (wall - centre) / unit)
         for side, wall in zip((-1, 1), space.gene_bounds, strict=True)
     ]
-    directions = normal.scaled(factor, 1 / gaussian.deviations(factor))
-    step = in_turn_on_cpu(_boxed_step, slope, curvature, directions, *room)
+    step = in_turn_on_cpu(_boxed_step, slope, curvature, normal.directions(factor), *room)
     # On a wall, the sum of the centre and the step might miss it by a rounding error.
     point = jnp.where(step <= room[0], space.gene_bounds[0], centre + step * unit)
     point = jnp.where(step >= room[1], space.gene_bounds[1], point)
     return jnp.where(jnp.all(jnp.isfinite(step)), walls.confine(space, point), jnp.nan)
 
 
-def _fit(z: Array, values: Array, weights: Array) -> tuple[Array, Array]:
+def _fit(z: Array, values: Array, weights: Array, wild: Array) -> tuple[Array, Array]:
     """Returns the slope and the curvature at 0, by least squares that play down wild values."""
     dim = z.shape[1]
     rows, columns = np.triu_indices(dim)
@@ -193,7 +195,7 @@ def _fit(z: Array, values: Array, weights: Array) -> tuple[Array, Array]:
 
     def refit(_: int, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, residuals, scale = last
-        trust = weights / (1 + (residuals / (_WILD * scale)) ** 2)
+        trust = weights / (1 + (residuals / (wild * scale)) ** 2)
         weighted = terms * trust[:, None]
         gram = matmul(weighted.T, terms)
         gram += jnp.diag(1e-6 * jnp.diag(gram) + 1e-4)

@@ -19,18 +19,25 @@ from jaxga.spaces._base import reciprocal
 
 # `Run.noise` above which a run averages and slows down, and above which it widens again.
 _NOISY = 0.35
-_SWAMPED = 0.55
+# With many variables, wide steps make the mean wander, so the second mark holds.
+_SWAMPED = 0.6, 0.9
 # The weight of the latest repeat in `Run.noise`.
 _NOISE_RATE = 0.25
 # A step that noise does not hold up takes this share off `Run.delay`, but at most so many steps.
 # Without that limit, the chance lulls in the noise would keep the averages from growing.
-_RECOVERY, _MOST_RECOVERED = 0.12, 3.0
+_RECOVERY, _MOST_RECOVERED = 0.12, 2.0
 # The averages span about this share of the delay.
-_AVERAGED = 0.35
+_AVERAGED = 0.25
 # The delays at which the size changes half as fast, generations begin to grow, and widening fades.
-_SLOWING = 12.0
-_GROWING = 16.0
+_SLOWING = 16.0
+_GROWING = 40.0
 _FADING = 200.0
+# The shape slows down less than the size, as a power of it. With many variables its samples tell
+# less, so the power is the second.
+_SHAPE_POWERS = 0.33, 0.75
+_MANY_VARIABLES = 16
+# A change of rank among the samples counts so much, beside one at the centre's own place.
+_IN_THE_MIDST = 0.5
 # The growth of the deviations in a step that noise swamps.
 _WIDENING = 0.08
 # A centre this many deviations from a wall is what an optimum on the wall gives.
@@ -69,7 +76,7 @@ class Run(NamedTuple):
             average_chances=choices.taken(space, centre[None])[0],
             centre=centre,
             first_deviation=gaussian.deviations(first.factor),
-            generation=zero + generation,
+            generation=jnp.asarray(generation).astype(space.dtype),
             rank_changes=jnp.array([0, 1 / 3], space.dtype),
             delay=zero,
             skew=Skew.none(space.dim + chances.size, space.dtype),
@@ -85,7 +92,7 @@ class Run(NamedTuple):
 
     @property
     def noisy(self) -> Array:
-        return self.noise > _NOISY
+        return (self.noise > _NOISY) | self.skew.matters
 
     def averaging_rate(self, steps: Array | float) -> Array:
         return steps / (steps + _AVERAGED * self.delay)
@@ -117,10 +124,15 @@ class Run(NamedTuple):
         # Ties make all ranks closer, so the change is set against that between two points.
         squares = jnp.sum(jnp.where(group.used, summary.places - 0.5, 0) ** 2)
         between = jnp.sqrt(4 / 3 * squares / group.count.astype(squares.dtype))
-        changes = jnp.stack([jnp.minimum(jnp.abs(one - other), 0.5), between])
+        change = jnp.minimum(jnp.abs(one - other), 0.5)
+        if len(self.centre) > _MANY_VARIABLES:
+            # The centre then beats every sample, however noisy. So it is also put in their midst.
+            one, other = group.places(values - values.mean() + summary.level)
+            change = jnp.maximum(change, _IN_THE_MIDST * jnp.abs(one - other))
+        changes = jnp.stack([change, between])
         run = self._replace(
             rank_changes=self.rank_changes + _NOISE_RATE * (changes - self.rank_changes),
-            skew=self.skew.after_repeat(values, self.averaging_rate(2.0)),
+            skew=self.skew.after_repeat(values),
         )
         return choose(jnp.all(is_value(values)), run, self)
 
@@ -133,20 +145,25 @@ class Run(NamedTuple):
         count, rate = group.count.astype(space.dtype), run.averaging_rate(steps)
         generation = run.generation * (1 + run.delay / _GROWING) ** 0.25
         slowed = 1 / (1 + run.delay / _SLOWING)
-        pace = normal.Pace(jnp.minimum(count / generation, 1), slowed**0.25, slowed)
+        power = _SHAPE_POWERS[space.dim > _MANY_VARIABLES]
+        pace = normal.Pace(jnp.minimum(count / generation, 1), slowed**power, slowed)
 
         z = normal.draws_behind(space, run.gaussian, group.genes)
         taken = choices.taken(space, group.genes)
-        features = jnp.concatenate([z, (taken - run.chances[None]).reshape(len(z), -1)], axis=1)
-        skew = run.skew.after(group, summary.places, features, rate, run.delay > _SLOWING)
+        # The axes behind z turn as the shape is learnt, so sums over a long time use the genes'.
+        along = normal.times(normal.directions(run.gaussian.factor), z)
+        features = jnp.concatenate([along, (taken - run.chances[None]).reshape(len(z), -1)], axis=1)
+        skew = run.skew.after(group, summary.places, features, run.delay > _SLOWING / 2)
         weights = Weights.of_ranks(group, summary.places, pace.share)
-        weights = choose(skew.matters, skew.weights(group, weights.mass), weights)
+        weights = weights._replace(move=jnp.where(skew.matters, skew.move(group), weights.move))
 
         moved, collapsed = normal.adapt(space, run.gaussian, z, weights, pace)
         moved = run._widened(moved, steps)
         choice_rate = _CHOICE_RATE * pace.share * jnp.sqrt(slowed / max(len(run.chances), 1))
         chances = choices.adapt(space, run.chances, taken, weights.move, choice_rate)
         way = space.nearest(moved.mean, run.average_mean) - run.average_mean
+        average_mean = normal.wrapped(space, run.average_mean + rate * way)
+        average_chances = run.average_chances + rate * (chances - run.average_chances)
 
         flat = ~(summary.median - summary.lowest > value_resolution(summary.lowest))
         # Under a shared key, one group's median says nothing about another's.
@@ -156,11 +173,12 @@ class Run(NamedTuple):
             chances=chances,
             skew=skew,
             collapsed=collapsed,
-            average_mean=normal.wrapped(space, run.average_mean + rate * way),
-            average_chances=run.average_chances + rate * (chances - run.average_chances),
+            average_mean=average_mean,
+            average_chances=average_chances,
+            centre=choices.likeliest(space, average_chances, walls.fold(space, average_mean)),
             lowest_median=jnp.minimum(run.lowest_median, summary.median),
             stalled=jnp.where(gains | (run.delay >= 1), 0, run.stalled + pace.share),
-        )._centred(space)
+        )
 
     def _widened(self, state: Gaussian, steps: Array) -> Gaussian:
         """Lengthens steps that noise swamps, though never beyond those that the run began with.
@@ -169,13 +187,15 @@ class Run(NamedTuple):
         """
         growth = jnp.exp(steps * _WIDENING / (1 + (self.delay / _FADING) ** 2))
         growth = jnp.clip(self.first_deviation / gaussian.deviations(state.factor), 1, growth)
-        growth = jnp.where(self.noise > _SWAMPED, growth, 1)
+        growth = jnp.where(self.noise > _SWAMPED[len(self.centre) > _MANY_VARIABLES], growth, 1)
         return state._replace(factor=normal.scaled(state.factor, growth))
 
-    def _centred(self, space: Space) -> "Run":
-        genes, (lower, upper) = walls.fold(space, self.average_mean), space.gene_bounds
+    def centre_on_walls(self, space: Space) -> Array:
+        """Returns the centre, moved onto each wall that the mean keeps bouncing off."""
+        genes, (lower, upper) = self.centre, space.gene_bounds
         reach = _AT_WALL * gaussian.deviations(self.gaussian.factor) * walls.gene_range(space)
-        reach = jnp.where(jnp.logical_or(space.glued, self.delay < _SLOWING), 0, reach)
+        reach = jnp.where(
+            jnp.logical_or(space.glued, (self.delay < _SLOWING) | ~normal.moving(space)), 0, reach
+        )
         genes = jnp.where(genes - lower < reach, lower, genes)
-        genes = jnp.where(upper - genes < reach, upper, genes)
-        return self._replace(centre=choices.likeliest(space, self.average_chances, genes))
+        return jnp.where(upper - genes < reach, upper, genes)

@@ -26,7 +26,7 @@ _DRAWN = 30.0
 _HOPELESS = 300.0
 # The leader may average for so many steps a variable, and one more for each step spent otherwise.
 _FIRST_CREDIT = 80.0
-# A draw suggests that there is one basin, so it multiplies the leader's credit.
+# A close match suggests that there is one basin, so it multiplies the leader's credit.
 _DRAW_BONUS = 4.0
 # Challengers' generations are 2, 4, … and at most 2 to this power times as large, in a cycle.
 _MOST_DOUBLINGS = 5
@@ -66,13 +66,14 @@ class Turns(NamedTuple):
         """Takes in a second round of probes, and decides which run searches next."""
         run = self.active
         comparison = self.comparison.after(probes, run.comparing_rate)
-        won = self.challenging & (comparison.lead > _WINNING)
+        lead = comparison.lead(self.waiting.skew.matters)
+        won = self.challenging & (lead > _WINNING)
 
         ended = run.collapsed | (run.stalled > 30 + space.dim)
         held_up = run.delay > _HELD_UP
         centre, rival = probes.fitness[CENTRE], probes.fitness[RIVAL]
         hopeless = is_value(centre) & (spread > 0) & (centre - rival > _HOPELESS * spread)
-        beaten = ended | hopeless | (held_up & (comparison.lead < -_TRAILING))
+        beaten = ended | hopeless | (held_up & (lead < -_TRAILING))
         drawn = run.delay > _DRAWN * self.challengers.astype(space.dtype)
         resumes = self.challenging & ~won & (beaten | drawn)
         yields = ~self.challenging & (ended | (held_up & (self.credit <= 0)))
@@ -81,7 +82,9 @@ class Turns(NamedTuple):
             waiting=choose(yields, run, self.waiting),
             challenging=yields | (self.challenging & ~won & ~resumes),
             comparison=choose(self.challenging, comparison, Comparison.none(space.dtype)),
-            credit=jnp.where(resumes & ~beaten, _DRAW_BONUS * self.credit, self.credit),
+            credit=jnp.where(
+                resumes & held_up & (lead > -_WINNING), _DRAW_BONUS * self.credit, self.credit
+            ),
             challengers=self.challengers + yields.astype(np.int32),
             wins=self.wins + won.astype(np.int32),
         )

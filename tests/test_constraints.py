@@ -185,3 +185,9 @@ def test_minus_infinity_is_no_success_in_run(target):
     )
     assert (result.fun, result.success) == (-np.inf, False)
     assert "infinite" in result.message
+
+
+def test_a_value_too_large_for_a_state_from_init_is_not_reported_as_a_smaller_one():
+    state = ALGO.init(KEY)
+    result = jaxga.run(ALGO, lambda x: 1e32, KEY, max_evals=50, constraints=disc, state=state)
+    assert (result.fun, result.success) == (np.inf, False)

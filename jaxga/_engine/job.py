@@ -239,7 +239,7 @@ class Job(Frozen, static=("margins", "keeps_worst")):
             values = state.best_score.values.reshape(*fitness.shape, -1)[..., 0]
             fun = xp.where(values < np.inf, values, np.inf)
         elif self.constrained:
-            fun = xp.where(feasible, fitness, np.inf)
+            fun = xp.where(is_capped(fitness), np.inf, fitness)
         result = Result(
             x=state.best_x,
             fun=fun,

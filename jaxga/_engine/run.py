@@ -56,6 +56,7 @@ def run(
         x0: A point, or several along a leading axis, to evaluate first. They join the population.
         state: An earlier `result.state` to go on from. With the same key, the two runs equal one
             unbroken run. `max_evals` counts from the first run's start, and `history` from here.
+            Its values are trusted: for another f or other constraints, pass `x0=state.best_x`.
 
     >>> import jax, jaxga
     >>> algo = jaxga.CHC(jaxga.spaces.Quotient([-5, -5], [5, 5]))

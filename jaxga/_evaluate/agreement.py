@@ -17,6 +17,7 @@ from jaxga._runtime.tracing import Traced, traces_in
 ROUNDINGS = 16
 _PRODUCTS = frozenset({"dot_general", "conv_general_dilated"})
 _NEARBY = 0.05  # Of the box's width.
+_JUMP = 100  # A move that is this many times the next one along its line has crossed a jump.
 
 
 def numbers_in(problem: Problem, evaluation: Evaluation) -> np.ndarray:
@@ -74,8 +75,9 @@ def coarsest_rounding(traced: TracedProblem) -> float:
 def rounding_at(traced: TracedProblem, flat: np.ndarray, eps: float) -> np.ndarray:
     """How far the values move when x, and every number in the code, moves by a few roundings.
 
-    Moving those numbers too shows large terms that cancel. Of two moves in a row the smaller
-    counts, since a jump of f is no rounding: the user would find the value from its other side.
+    Moving those numbers too shows large terms that cancel. A jump of f is no rounding, since
+    the user would find the value from its other side, and neither is what happens beyond a jump.
+    Of two opposite directions the gentler counts, since the other may climb a steep penalty.
     """
 
     def moved(seed: int, roundings: int) -> np.ndarray:
@@ -91,16 +93,25 @@ def rounding_at(traced: TracedProblem, flat: np.ndarray, eps: float) -> np.ndarr
         return traced.replace(f=code[0], constraints=code[1]).at(nudged(flat), CHECK_KEY)
 
     with np.errstate(all="ignore"):
-        values = np.array([[moved(seed, n) for n in (2, 6, 10)] for seed in range(4)])
-        moves = np.nan_to_num(abs(np.diff(values, axis=1)), nan=0, posinf=0)
-    return 2 * moves.min(axis=1).max(axis=0)
+        near, far = (
+            np.array([[moved(seed, n), moved(seed, -n)] for seed in range(4)]) for n in (4, 8)
+        )
+        first, second = abs(near - traced.at(flat, CHECK_KEY)), abs(far - near)
+        moves = np.where(first <= _JUMP * second, np.minimum(3 * first, second), np.nan)
+    return 2 * np.nan_to_num(np.fmin.reduce(moves, axis=1), nan=0, posinf=0).max(axis=0)
 
 
 def _least_size_nearby(problem: Problem, traced: TracedProblem, flat: np.ndarray) -> np.ndarray:
-    """A difference far below this would not have led a search anywhere else."""
-    variables = problem.variables
-    points = flat + _NEARBY * (variables.scattered(4) - flat)
-    sizes = np.abs([traced.at(point, CHECK_KEY) for point in points])
+    """A difference far below this would not have led a search anywhere else.
+
+    A value counts only as far as it still changes there, since a penalty may surround the point.
+    """
+    steps = _NEARBY * (problem.variables.scattered(4) - flat)
+    near, far = (
+        np.array([traced.at(flat + share * step, CHECK_KEY) for step in steps])
+        for share in (0.5, 1)
+    )
+    sizes = np.minimum(abs(far), 4 * abs(far - near))
     return np.nan_to_num(np.fmin.reduce(sizes), nan=0, posinf=0)
 
 

@@ -149,7 +149,12 @@ def _leaves(values: Any) -> Iterator[Any]:
 
 
 def _is_bool(leaf: Any) -> bool:
-    return isinstance(leaf, bool) or getattr(getattr(leaf, "dtype", None), "kind", "") == "b"
+    dtype = getattr(leaf, "dtype", None)
+    if isinstance(dtype, np.dtype):
+        return dtype.kind == "b"
+    # Other libraries have their own dtypes, and a DataFrame has one for each column.
+    dtypes = getattr(leaf, "dtypes", ()) if dtype is None else [dtype]
+    return isinstance(leaf, bool) or any("bool" in str(each).lower() for each in dtypes)
 
 
 def _is_vector(value: Any) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxga import _checks
-from jaxga._engine.ranking import is_capped
+from jaxga._engine.ranking import is_capped, is_infeasible
 from jaxga._evaluate import agreement
 from jaxga._evaluate.calls import Answer
 from jaxga._evaluate.host import CHECK_KEY, Evaluation, Evaluator
@@ -19,6 +19,7 @@ _READS_F = (
     "A constraint's values change when f is called, so the search followed stale ones: have f "
     "return (value, constraint values), and wrap it in jaxga.Constrained."
 )
+_TOO_LARGE = "f's values are too large to rank beside constraints in this precision: scale f down."
 
 
 def verified(attempt: Attempt, summary: Summary) -> tuple[dict[int, Evaluation], str]:
@@ -27,15 +28,19 @@ def verified(attempt: Attempt, summary: Summary) -> tuple[dict[int, Evaluation],
     It counts new calls in the summary, and may move a point by a rounding to make it feasible. If
     compiled code was not the user's function, it raises `UnfaithfulError` for another try.
     """
+    least = summary.fitness.min()
+    too_large = attempt.plan.problem.limits and is_capped(least) and not is_infeasible(least)
+    fault = _TOO_LARGE if too_large else ""
     if attempt.route is None:
-        return _on_host(attempt, summary)
+        own, stale = _on_host(attempt, summary)
+        return own, stale or fault
     own, reason = _compiled(attempt, attempt.route, summary)
     if Hosts(attempt.plan.mesh).any(reason is not None)[0]:
         reason = reason or "f differs on another host"
         if attempt.halt is None:  # Whoever halted a search does not want another.
             raise UnfaithfulError(reason)
         return own, f"It followed other values than f's ({reason}): pass jit=False."
-    return own, ""
+    return own, fault
 
 
 def leading_trial(fitness: np.ndarray, own: dict[int, Evaluation]) -> int:
@@ -46,9 +51,15 @@ def leading_trial(fitness: np.ndarray, own: dict[int, Evaluation]) -> int:
 
 
 def seeks_noise(attempt: Attempt) -> bool:
-    """Says whether to call f once more at the end. On a grid, no point is called twice."""
-    on_host = attempt.route is None and attempt.evaluator.memo is None
-    return on_host and attempt.budget >= LEAST_BUDGET_TO_SEEK_NOISE
+    """Says whether to spare a call of f for the end. On a grid, noise is not sought."""
+    plan, evaluator = attempt.plan, attempt.evaluator
+    if attempt.route is not None:
+        return False
+    if evaluator.memo is None and attempt.budget >= LEAST_BUDGET_TO_SEEK_NOISE:
+        return True
+    # Only a call in this process shows that a constraint reads what f stores in the workers.
+    elsewhere = plan.workers is not None or plan.timeout is not None
+    return elsewhere and _has_constant_constraint(evaluator)
 
 
 def _on_host(attempt: Attempt, summary: Summary) -> tuple[dict[int, Evaluation], str]:
@@ -74,7 +85,7 @@ def _on_host(attempt: Attempt, summary: Summary) -> tuple[dict[int, Evaluation],
     if problem.constraints:
         own[top] = _with_fresh_constraints(evaluator, before)
         if not _same_constraints(evaluator, before, own[top]) or _has_constant_constraint(
-            evaluator, before
+            evaluator, before.flat
         ):
             again, caller = True, Evaluator(problem)  # What f stores in a worker is not seen here.
     for trial in own:
@@ -115,7 +126,11 @@ def _called_again(evaluator: Evaluator, earlier: Evaluation) -> Evaluation:
 
 
 def _with_fresh_constraints(evaluator: Evaluator, evaluation: Evaluation) -> Evaluation:
-    fresh = [each[0] for each in evaluator.constraint_values(evaluation.flat[None])]
+    try:
+        fresh = [each[0] for each in evaluator.constraint_values(evaluation.flat[None])]
+    except (Exception, KeyboardInterrupt) as error:
+        _checks.warn(f"a last call of a constraint at the result, to check it, raised {error!r}")
+        return evaluation
     return evaluation._replace(constraint_values=fresh + evaluation.constraint_values[len(fresh) :])
 
 
@@ -125,10 +140,13 @@ def _same_constraints(evaluator: Evaluator, one: Evaluation, other: Evaluation) 
     return all(np.allclose(*pair, 1e-9, 1e-12, equal_nan=True) for pair in pairs)
 
 
-def _has_constant_constraint(evaluator: Evaluator, evaluation: Evaluation) -> bool:
+def _has_constant_constraint(evaluator: Evaluator, *points: np.ndarray) -> bool:
     """A value that ignores x may be one that f stores."""
     variables = evaluator.problem.variables
-    values = evaluator.constraint_values(np.vstack([evaluation.flat, variables.scattered(3)]))
+    try:
+        values = evaluator.constraint_values(np.vstack([*points, variables.scattered(3)]))
+    except Exception:  # The search did not ask for these points, so it must not end on them.
+        return False
     pairs = zip(evaluator.problem.constraints, values, strict=True)
     can_move = bool((variables.first < variables.last).any())
     return can_move and any((own == own[0]).all(axis=0).any() for each, own in pairs if each.fun)
@@ -204,7 +222,9 @@ def _more_precise(route: Route, own: Evaluation, found: float) -> Evaluation:
         return own
     gap, eps = abs(float(answer.value) - found), float(np.finfo(np.float32).eps)
     excused = gap <= agreement.ROUNDINGS * eps * min(abs(found), abs(answer.value))
-    if not excused and not route.traced.f.calls_host:
+    # On the edge of a steep penalty a rounding is worth a lot, and the user would notice it.
+    is_small = gap <= eps**0.5 / 4 * max(1, abs(found))
+    if not excused and is_small and not route.traced.f.calls_host:
         excused = gap <= agreement.rounding_at(route.traced, own.flat, eps)[0]
     if not excused:
         return own

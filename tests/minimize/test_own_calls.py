@@ -69,6 +69,44 @@ def test_a_penalty_elsewhere_excuses_no_difference_at_the_result(as_constraint):
         assert result.fun == pytest.approx(float(penalised(result.x)), rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*starts again on the host")
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: jnp.where(x.sum() > 6, 1e10, stairs(x)),
+        lambda x: stairs(x) + 1e10 * jnp.maximum(x - 3, 0).sum(),
+    ],
+)
+def test_a_penalty_that_begins_at_the_result_excuses_no_difference(f):
+    result = small(f, bounds=[(0, 10)] * 2, max_evals=20_000)
+    assert result.fun == pytest.approx(float(f(result.x)), rel=1e-5)
+
+
+def test_values_too_large_to_rank_beside_constraints_are_no_success():
+    result = small(lambda x: 1e303 * (1 + bowl(x)), constraints=lambda x: x[0] - 3)
+    assert not result.success
+    assert "scale f down" in result.message
+
+
+def test_a_constraint_that_fails_only_in_the_last_check_loses_nothing():
+    calls = []
+
+    def constraint(x):
+        if len(calls) == 900:
+            raise ConnectionError
+        return x[0] - 9
+
+    with pytest.warns(UserWarning, match="ConnectionError"):
+        result = small(lambda x: calls.append(x) or bowl(x), constraints=constraint)
+    assert result.fun == min(map(bowl, calls))
+
+
+def test_a_column_of_bools_is_no_constraint():
+    frame = pytest.importorskip("pandas").DataFrame
+    with pytest.raises(TypeError, match="not a bool"):
+        small(bowl, constraints=lambda x: frame({"room": [x[1] - 3], "fits": [x[0] <= 0]}))
+
+
 @pytest.mark.parametrize("simulated", [False, True])
 def test_a_compiled_result_is_feasible_by_the_users_float32_call(simulated):
     def constraint(x):
@@ -97,6 +135,24 @@ def test_a_constraint_that_reads_what_f_stored_is_no_success(options):
     assert not result.success
     assert "jaxga.Constrained" in result.message
     assert result.maxcv == max(0, result.x[0] - 0.1)
+
+
+def test_a_constraint_that_reads_what_f_stored_elsewhere_is_no_success():
+    model = {"stress": 0.0}
+
+    def f(x):
+        model["stress"] = x[0]
+        return bowl(x)
+
+    def leaving_no_trace(call, points):  # As other processes do.
+        values = list(map(call, points))
+        model["stress"] = 0.0
+        return values
+
+    result = small(f, constraints=lambda x: model["stress"] - 0.1, workers=leaving_no_trace)
+    assert not result.success
+    assert "jaxga.Constrained" in result.message
+    assert result.nfev <= 900
 
 
 @pytest.mark.parametrize("wrap", [lambda v: v, lambda v: [v[0]], lambda v: v[0]])

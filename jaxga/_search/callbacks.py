@@ -7,6 +7,8 @@ from jaxga._search.result import MinimizeResult
 
 Callback = Callable[[MinimizeResult], object]
 
+_NAMES_OF_A_RESULT = ("intermediate_result", "result", "res", "r")
+
 
 def read_callback(callback: Callable[..., object] | None) -> Callback | None:
     """Returns a function of the result so far."""
@@ -15,7 +17,7 @@ def read_callback(callback: Callable[..., object] | None) -> Callback | None:
     try:
         signature = inspect.signature(callback)
         names = list(signature.parameters)
-        if names[1:2] == ["convergence"] and names[0] != "intermediate_result":
+        if names[1:2] == ["convergence"] and names[0] not in _NAMES_OF_A_RESULT:
             # SciPy's measure belongs to its own population. 0 stands for "not converged".
             return lambda result: callback(result.x, convergence=0.0)
         first = signature.parameters.get("intermediate_result")

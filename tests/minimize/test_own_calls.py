@@ -289,3 +289,7 @@ def test_any_result_is_what_the_users_functions_give(
     assert np.abs([x, *points]).max() <= 5
     assert result.nfev <= 300 * options.get("trials", 1)
     assert xp is jnp or resumed or result.nfev == len(points)
+
+
+def test_a_callback_that_names_a_result_gets_one_beside_scipys_keyword():
+    assert small(bowl, callback=lambda result, convergence=None: result.fun < 1).nfev < 900

@@ -23,8 +23,9 @@ def main() -> None:
     parser.add_argument("--study", action="append", choices=STUDIES, help="default: all")
     parser.add_argument("--out", type=Path, metavar="DIR", help="keep JSON, Markdown and a figure")
     args = parser.parse_args()
+    packages = _PACKAGES[:2] if args.study == ["dpmbga"] else _PACKAGES
     try:
-        versions = {"python": platform.python_version(), **{p: version(p) for p in _PACKAGES}}
+        versions = {"python": platform.python_version(), **{p: version(p) for p in packages}}
     except PackageNotFoundError as error:
         parser.exit(2, f"error: {error.name} is missing: run pip install '.[benchmarks]'\n")
     if args.out:

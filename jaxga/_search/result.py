@@ -26,6 +26,7 @@ class MinimizeResult(dict[str, Any]):
         nfev, nit: Calls of f by all trials together, and steps of the best trial.
         history: The best trial's `nfev` and best `fun`, at steps that thin out as it goes.
         aux: With `has_aux=True`, the auxiliary output of f at x.
+        stderr: For a noisy f, the standard error of `fun`, then a mean of fresh calls at x.
         maxcv: With constraints, the largest violation at x.
         nfail: With `on_error="skip"` or from `Search`, the calls that failed.
         evaluations: With `keep_evaluations=True` or from `Search`, a dict of columns with a row a

@@ -268,3 +268,14 @@ def test_a_state_round_trips_through_orbax(tmp_path, build):
     assert jax.tree.structure(loaded) == jax.tree.structure(state)
     for before, after in zip(jax.tree.leaves(state), jax.tree.leaves(loaded), strict=True):
         np.testing.assert_array_equal(after, before, strict=True)
+
+
+def test_a_grid_is_refused_for_a_simulation_whose_constraints_changed(tmp_path):
+    def search(edge):
+        f = jaxga.Constrained(lambda x: (((x - 3) ** 2).sum(), 1.0 if x[0] > edge else -1.0))
+        settings = {"step": 1, "method": "mgg", "seed": 0, "checkpoint": tmp_path / "grid.npz"}
+        return jaxga.minimize(f, [(-3, 3)] * 2, **settings)
+
+    assert search(0).fun == search(0).fun == 9
+    with pytest.raises(ValueError, match="other values"):
+        search(5)

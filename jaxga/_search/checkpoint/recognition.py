@@ -78,7 +78,9 @@ class Evidence:
         problem, state, traced = self._problem, trials.state, self._traced
         best, point = state.best_fitness.argmin(), self._best_point(trials)
         fitness = np.asarray(state.best_fitness[best])
-        if problem.constraints and is_capped(fitness):
+        score = state.best_score if problem.form.constrained and not was_compiled else None
+        f_was_called = score is not None and not np.isnan(np.asarray(score.values)[best]).any()
+        if problem.constraints and is_capped(fitness) and not f_was_called:
             return True
         stored = np.array([problem.values(fitness)])
         if state.best_score is not None and problem.form.constrained:
@@ -134,17 +136,25 @@ class Evidence:
             return True
         points, values = memo["points"], memo["values"].reshape(len(memo["points"]), -1)
         rows = np.flatnonzero(~np.isnan(values).any(axis=1))
+        if "constraint_values" in memo:
+            values = np.hstack([values, memo["constraint_values"]])
         count = min(len(rows), int(np.clip(len(rows) // 10, _FEWEST_RECALLED, _MOST_RECALLED)))
         # Each next point is the farthest from those before, so that no large region is missed.
         shares = points[rows] / np.maximum(np.ptp(points, axis=0), np.finfo(float).tiny)
         distance = np.linalg.norm(shares - shares[:1], axis=1)
         for _ in range(count):
             row = distance.argmax()
-            if not self._agrees(self._own_values, points[rows[row]], values[rows[row]], _DOUBLE):
+            if not self._agrees(self._own_answer, points[rows[row]], values[rows[row]], _DOUBLE):
                 return False
             distance = np.minimum(distance, np.linalg.norm(shares - shares[row], axis=1))
             distance[row] = -1
         return True
+
+    def _own_answer(self, flat: np.ndarray) -> np.ndarray:
+        """All that the memo keeps of a call: f's values, and any constraint values of its own."""
+        own = self._evaluator.at(flat)
+        values = agreement.numbers_in(self._problem, own)[: self._problem.form.objectives or 1]
+        return np.hstack([values, *own.constraint_values[len(self._problem.constraints) :]])
 
     def _own_values(self, flat: np.ndarray) -> np.ndarray:
         numbers = agreement.numbers_in(self._problem, self._evaluator.at(flat))

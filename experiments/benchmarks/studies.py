@@ -179,7 +179,7 @@ def failures(options):
 
 def store(options):
     rng = np.random.default_rng(0)
-    with tempfile.TemporaryDirectory(dir=".") as folder:
+    with tempfile.TemporaryDirectory() as folder:
         search = jaxga.Search([(-5, 5)] * 6, seed=0, checkpoint=Path(folder, "study"))
         for size in (100, 1000, 100_000):
             points = rng.uniform(-5, 5, (size - search.result.nfev, 6))

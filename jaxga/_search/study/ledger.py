@@ -123,7 +123,7 @@ class Ledger:
         if own is not None or not np.isnan(fun).any():
             self.own_constraints = len(own or ())
         violation = float(violations(margins).sum()) if margins.size else 0.0
-        maxcv = max(entry["maxcv"], float(violations(np.array(own or [0.0])).max()))
+        maxcv = max(entry["maxcv"], violations(np.array(own)).max() if own else 0.0)
         if own is None and self.own_constraints and not violation:
             maxcv = math.nan
         self.nfail += bool(np.isnan(fun).any()) and not violation

@@ -111,7 +111,7 @@ def _entry(
     is_timed = seconds is not None and seconds == seconds
     return {
         "x": flat.tolist(),
-        "vector": variables.vector_of(x, name).tolist(),
+        "vector": (flat if variables.scale is None else variables.vector_of(x, name)).tolist(),
         "fun": fun.tolist(),
         "constraints": None if constraints is None else constraint_values(constraints).tolist(),
         "seconds": _checks.number(f"seconds{index}", seconds, 0) if is_timed else math.nan,

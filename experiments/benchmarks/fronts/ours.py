@@ -17,8 +17,8 @@ def default(problem, seed):
 
 
 def nsga2(problem, seed):
-    """Returns the last front of `NSGA2` with pymoo's settings, whose operators stop at a wall."""
-    space = jaxga.spaces.Bounded(problem.lower, problem.upper, repair="resample")
+    """Returns the last front of `NSGA2` with pymoo's settings, but that a mutation is clipped."""
+    space = jaxga.spaces.Bounded(problem.lower, problem.upper)
     algo = jaxga.NSGA2(space, problem.objectives, crossover=jaxga.crossover.SBX(15, bounded=True))
     key = jax.random.key(seed)
     state = algo.init(key)

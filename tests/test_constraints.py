@@ -191,3 +191,11 @@ def test_a_value_too_large_for_a_state_from_init_is_not_reported_as_a_smaller_on
     state = ALGO.init(KEY)
     result = jaxga.run(ALGO, lambda x: 1e32, KEY, max_evals=50, constraints=disc, state=state)
     assert (result.fun, result.success) == (np.inf, False)
+
+
+def test_a_bare_infinity_told_for_a_point_stands_for_all_its_constraint_values():
+    x, state = ALGO.ask(KEY, ALGO.init(KEY))
+    after = ALGO.tell(KEY, state, np.arange(10), constraints=[np.inf] * 9 + [[-1.0, -2.0]])
+    assert np.array_equal(after.best_x, x[9])
+    with pytest.raises(ValueError, match="1 values for one point and 2 for another"):
+        ALGO.tell(KEY, state, np.arange(10), constraints=[1.0] * 9 + [[-1.0, -2.0]])

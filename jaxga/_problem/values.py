@@ -131,8 +131,20 @@ def told_score(fitness: Any, constraints: Any, rows: int, objectives: int | None
     dtype = dtype_for(constraints)
     if isinstance(constraints, list) and len(constraints) == rows:  # An entry a point.
         each = [constraint_values(row, traced=dtype) for row in constraints]
-        constraints = (np if dtype is None else jnp).stack(each)
+        constraints = (np if dtype is None else jnp).stack(_equally_long(each))
     return Score(values, constraint_values(constraints, rows, dtype))
+
+
+def _equally_long(rows: list[Any]) -> list[Any]:
+    """A single value that is not finite stands for all of a point's."""
+    size = max(map(len, rows))
+    for row in rows:
+        if len(row) != size and (len(row) != 1 or is_traced(row) or np.isfinite(row[0])):
+            raise ValueError(
+                f"constraints has {len(row)} values for one point and {size} for another: give "
+                "every point as many"
+            )
+    return [row if len(row) == size else row.repeat(size) for row in rows]
 
 
 def _leaves(values: Any) -> Iterator[Any]:

@@ -12,10 +12,12 @@ from jaxga._engine.trials import trial_bytes
 from jaxga._objective import Objective
 from jaxga._runtime import devices
 from jaxga.algorithms.base import Algorithm, State
+from jaxga.algorithms.portfolio.first_descents import begins_with_descents
 from jaxga.algorithms.starting import checked_x0
 
 _DEFAULT_EVALS_PER_VARIABLE = 10_000
 _LEAST_DEFAULT_EVALS = 50_000
+_GENES_THAT_FIT = 500  # In a step of the default search. Its state is then a few MB at most.
 # From this budget on, a search on the host spares one call, to see whether f repeats its value.
 LEAST_BUDGET_TO_SEEK_NOISE = 1000
 
@@ -75,6 +77,9 @@ class TooLargeError(ValueError):
 
 def check_memory(job: Job, trials: int, mesh: Any) -> None:
     """Refuses a search that would take more than half of the devices' memory."""
+    algo = job.algo
+    if begins_with_descents(algo) and trials * algo.batch_size * algo.space.dim <= _GENES_THAT_FIT:
+        return  # Finding its size takes a trace, which would delay the start of a small search.
     each = trial_bytes(job.replace(f=None))  # Without f, all objectives share one trace.
     needed, allowed = each * -(-trials // mesh.size), devices.memory_bytes(mesh) / 2
     if needed > allowed:

@@ -12,6 +12,7 @@ import jaxga
 from jaxga import Choice, Integer, Permutation, Real
 from jaxga._engine.ranking import DEFAULT_RANKING
 from jaxga._engine.records import Offer, Score
+from jaxga._problem import precision
 from jaxga.algorithms.mixed import Mixed, algorithm_for, choices
 from jaxga.algorithms.surrogate import Surrogate, moves, points, process
 from jaxga.spaces import Bounded, Extended, Torus
@@ -261,7 +262,11 @@ def test_every_kind_of_variable_traces_under_strict_promotion(kind, dtype):
         x, state = algo.ask(key, state)
         return algo.tell(key, state, x["angle"], constraints=jnp.ones((3, 2), dtype))
 
-    with jax.enable_x64(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+    with (
+        precision.scope(precision.DOUBLE),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
         algo = kind(Torus(variables, dtype=dtype), batch_size=3)
         before, after = (
             jax.eval_shape(each, algo, jax.random.key(0)) for each in (kind.init, step)

@@ -9,7 +9,7 @@ from jaxga.spaces import Extended, Space
 
 __all__ = ["Mixed", "algorithm_for"]
 
-# docs/mixed.md has the measurements behind these limits.
+# The studies "reals" and "integers" in experiments/benchmarks/mixed test these limits.
 _MOST_MODELLED_CALLS = 300
 _MOST_MODELLED_CALLS_OF_REALS = 200
 _MODELLED_CALLS_A_REAL = 20  # With more, descents do better on a smooth f.

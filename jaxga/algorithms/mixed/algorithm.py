@@ -1,21 +1,21 @@
 """`Mixed`: an evolution strategy and a local search, over numbers, choices and orders."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _checks
 from jaxga._engine.ranking import is_capped
-from jaxga._engine.records import Offer, Score
+from jaxga._engine.records import Score
 from jaxga._kernels import random
 from jaxga._kernels.xla import when
 from jaxga._pytree import Frozen
-from jaxga.algorithms.base import Algorithm, State
+from jaxga.algorithms.base import State
 from jaxga.algorithms.mixed import choices, gaussian
 from jaxga.algorithms.mixed.run import Run
 from jaxga.algorithms.surrogate import moves, points, quadratic, seen
+from jaxga.algorithms.surrogate.base import Observing
 from jaxga.algorithms.surrogate.observations import Observations
 from jaxga.spaces import Space
 
@@ -60,7 +60,7 @@ class MixedSearch(Frozen):
     jumps: Array
 
 
-class Mixed(Algorithm, static=("batch", "margins")):
+class Mixed(Observing):
     """Searches reals, integers, choices and orders together, for thousands of calls or more.
 
     A run first learns a normal distribution over the numbers, as CMA-ES does, and a chance for each
@@ -75,18 +75,8 @@ class Mixed(Algorithm, static=("batch", "margins")):
         batch_size: The points in every ask.
     """
 
-    batch: int
-    margins: int
-    trials_diverge: ClassVar[bool] = True
-    _takes_any_points: ClassVar[bool] = True
-
     def __init__(self, space: Space, *, batch_size: int = 6) -> None:
-        super().__init__(space)
-        self.batch, self.margins = _checks.count("batch_size", batch_size), 0
-
-    @property
-    def batch_size(self) -> int:
-        return self.batch
+        super().__init__(space, batch_size)
 
     @staticmethod
     def settled(state: State) -> Array:
@@ -126,11 +116,8 @@ class Mixed(Algorithm, static=("batch", "margins")):
         jumps = seen.with_all(search.jumps, codes[picked], jumps | (run.narrow & (places > 0)))
         return candidates[picked], search.replace(run=run, seen=table, jumps=jumps)
 
-    def update(self, key: Array, search: MixedSearch, genes: Array, fitness: Array) -> MixedSearch:
-        return self._learn(key, search, genes, fitness, None)
-
     def _learn(
-        self, key: Array, search: MixedSearch, genes: Array, fitness: Array, score: Score | None
+        self, key: Array, search: MixedSearch, genes: Array, fitness: Array, score: Score
     ) -> MixedSearch:
         batch = Observations.of(self.space, genes, fitness, score, len(search.run.best.margins))
         codes = seen.hashes(batch.points)
@@ -145,9 +132,6 @@ class Mixed(Algorithm, static=("batch", "margins")):
         run, record = when(run.has_ended(self.space), restarted, (run, search.record))
         table = seen.with_all(search.seen, codes, batch.told)
         return search.replace(run=run, record=record, seen=table)
-
-    def _offered(self, offer: Offer) -> Self:
-        return self.replace(margins=offer.margins)
 
     def _candidates(self, key: Array, run: Run) -> tuple[Array, Array]:
         """Returns, for each row, a point and some to fall back on, and whether it is a jump."""

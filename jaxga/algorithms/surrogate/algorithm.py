@@ -1,19 +1,16 @@
 """`Surrogate`: proposes each point from models of the points so far."""
 
-from typing import ClassVar, Self
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxga import _checks
-from jaxga._engine.records import Offer, Score
+from jaxga._engine.records import Score
 from jaxga._kernels import random
 from jaxga._kernels.xla import when
 from jaxga._pytree import Frozen
-from jaxga.algorithms.base import Algorithm
 from jaxga.algorithms.surrogate import acquisition, points, quadratic, seen
 from jaxga.algorithms.surrogate.acquisition import Acquisition
+from jaxga.algorithms.surrogate.base import Observing
 from jaxga.algorithms.surrogate.moves import moved
 from jaxga.algorithms.surrogate.observations import Observations
 from jaxga.algorithms.surrogate.process import Settings
@@ -45,7 +42,7 @@ class SurrogateSearch(Frozen):
     given: Array  # The rows of x0 that are still to take the place of a proposal.
 
 
-class Surrogate(Algorithm, static=("batch", "margins")):
+class Surrogate(Observing):
     """Bayesian optimisation, for an f so costly that it is called a few hundred times at most.
 
     A Gaussian process models f and the constraints, and the next point is the new one with the most
@@ -58,18 +55,8 @@ class Surrogate(Algorithm, static=("batch", "margins")):
         batch_size: The points in every ask.
     """
 
-    batch: int
-    margins: int
-    trials_diverge: ClassVar[bool] = True
-    _takes_any_points: ClassVar[bool] = True
-
     def __init__(self, space: Space, *, batch_size: int = 1) -> None:
-        super().__init__(space)
-        self.batch, self.margins = _checks.count("batch_size", batch_size), 0
-
-    @property
-    def batch_size(self) -> int:
-        return self.batch
+        super().__init__(space, batch_size)
 
     def start(self, key: Array) -> SurrogateSearch:
         space, zero = self.space, jnp.zeros((), np.int32)
@@ -94,19 +81,11 @@ class Surrogate(Algorithm, static=("batch", "margins")):
         search, genes = lax.scan(self._propose_one, search, random.split(key, self.batch))
         return genes, search
 
-    def update(
-        self, key: Array, search: SurrogateSearch, genes: Array, fitness: Array
-    ) -> SurrogateSearch:
-        return self._learn(key, search, genes, fitness, None)
-
     def _learn(
-        self, key: Array, search: SurrogateSearch, genes: Array, fitness: Array, score: Score | None
+        self, key: Array, search: SurrogateSearch, genes: Array, fitness: Array, score: Score
     ) -> SurrogateSearch:
         batch = Observations.of(self.space, genes, fitness, score, search.observed.margins.shape[1])
         return lax.scan(self._learn_one, search, batch)[0]
-
-    def _offered(self, offer: Offer) -> Self:
-        return self.replace(margins=offer.margins)
 
     def _propose_one(self, search: SurrogateSearch, key: Array) -> tuple[SurrogateSearch, Array]:
         space, observed, refining = self.space, search.observed, search.refining

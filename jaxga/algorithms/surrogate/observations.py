@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga._engine.ranking import is_capped, is_infeasible
+from jaxga._engine.ranking import is_infeasible
 from jaxga._engine.records import Score
 from jaxga.algorithms.surrogate.points import canonical
 from jaxga.spaces import Space
@@ -37,11 +37,9 @@ class Observations(NamedTuple):
 
     @classmethod
     def of(
-        cls, space: Space, genes: Array, fitness: Array, score: Score | None, columns: int
+        cls, space: Space, genes: Array, fitness: Array, score: Score, columns: int
     ) -> "Observations":
         """Reads a batch. Margins that do not fit the columns give way to their largest."""
-        if score is None:
-            score = Score(jnp.where(is_capped(fitness), jnp.inf, fitness))
         values, margins = score.values.reshape(len(genes), -1)[:, 0], score.margins
         if margins is None or not margins.size:
             margins = 2 * is_infeasible(fitness).astype(space.dtype)[:, None] - 1

@@ -30,6 +30,7 @@ from jaxga.spaces import Space
 from jaxga.spaces._base import reciprocal
 
 _MOST_COUPLED = 100  # With more variables, the distributions are diagonal.
+_ALWAYS_MODELLED = 10  # With so few, the model makes better use of the rows than a descent does.
 _LONGEST_REST = 256
 # A run's first deviation, as a share of each gene's range, by where it starts.
 _ANYWHERE, _AT_GOOD_POINT, _AT_BEST_POINT = 0.25, 0.1, 0.03
@@ -52,7 +53,9 @@ class Layout(NamedTuple):
         enough = max(24, 1.3 * coefficients(dim))
         runs = 1 if rows < 1.5 * enough else math.ceil(math.sqrt(rows / enough))
         size, descent = int(rows / runs), min(dim + len(LADDER), 3 * batch // 4)
-        modelled = dim <= _MOST_COUPLED and coefficients(dim) <= 2 * size
+        modelled = dim <= _ALWAYS_MODELLED or (
+            dim <= _MOST_COUPLED and coefficients(dim) <= 2 * size
+        )
         descends = differences and not modelled and descent >= 2 * len(LADDER)
         return cls(runs, size, batch - runs * size, descent if descends else 0)
 

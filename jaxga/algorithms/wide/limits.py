@@ -67,8 +67,11 @@ class Limits(NamedTuple):
             errors=jnp.minimum(errors * per_length, 1),
             broken=jnp.sum(jnp.where(margins > 0, weights, 0), axis=1),
         )
-        joined = (jnp.concatenate(pair) for pair in zip(self[:-1], added[:-1], strict=True))
-        return Limits(*joined)._replace(samples=(design, left[1:] * per_length[:, None]))
+        normals, distances, bends, errors, broken = map(
+            jnp.concatenate, zip(self[:-1], added[:-1], strict=True)
+        )
+        samples = design, left[1:] * per_length[:, None]
+        return Limits(normals, distances, bends, errors, broken, samples)
 
     def along(
         self, hessian: Array, gradient: Array, anchor: Array, whiten: Array

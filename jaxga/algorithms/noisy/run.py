@@ -23,6 +23,8 @@ _NOISY = 0.35
 _SWAMPED = 0.6, 0.9
 # The weight of the latest repeat in `Run.noise`.
 _NOISE_RATE = 0.25
+# What is left of one change of rank after some 45 repeats without any.
+_TRACE_OF_NOISE = 1e-7
 # A step that noise does not hold up takes this share off `Run.delay`, but at most so many steps.
 # Without that limit, the chance lulls in the noise would keep the averages from growing.
 _RECOVERY, _MOST_RECOVERED = 0.12, 2.0
@@ -140,8 +142,13 @@ class Run(NamedTuple):
         self, space: Space, group: Group, summary: Summary, steps: Array, shared: bool
     ) -> "Run":
         """Learns from a group that counts as so many steps."""
+        flat = ~(summary.median - summary.lowest > value_resolution(summary.lowest))
+        # If most calls tie, as when a policy seldom fails, two calls at a point rarely differ.
+        rarely_differs = flat & (self.rank_changes[0] > _TRACE_OF_NOISE)
         recovered = jnp.minimum(_RECOVERY * self.delay, _MOST_RECOVERED)
-        run = self._replace(delay=self.delay + steps * jnp.where(self.noisy, 1, -recovered))
+        run = self._replace(
+            delay=self.delay + steps * jnp.where(self.noisy | rarely_differs, 1, -recovered)
+        )
         count, rate = group.count.astype(space.dtype), run.averaging_rate(steps)
         generation = run.generation * (1 + run.delay / _GROWING) ** 0.25
         slowed = 1 / (1 + run.delay / _SLOWING)
@@ -158,14 +165,13 @@ class Run(NamedTuple):
         weights = weights._replace(move=jnp.where(skew.matters, skew.move(group), weights.move))
 
         moved, collapsed = normal.adapt(space, run.gaussian, z, weights, pace)
-        moved = run._widened(moved, steps)
+        moved = run._widened(moved, steps, rarely_differs)
         choice_rate = _CHOICE_RATE * pace.share * jnp.sqrt(slowed / max(len(run.chances), 1))
         chances = choices.adapt(space, run.chances, taken, weights.move, choice_rate)
         way = space.nearest(moved.mean, run.average_mean) - run.average_mean
         average_mean = normal.wrapped(space, run.average_mean + rate * way)
         average_chances = run.average_chances + rate * (chances - run.average_chances)
 
-        flat = ~(summary.median - summary.lowest > value_resolution(summary.lowest))
         # Under a shared key, one group's median says nothing about another's.
         gains = ~flat if shared else summary.median < run.lowest_median
         return run._replace(
@@ -180,14 +186,16 @@ class Run(NamedTuple):
             stalled=jnp.where(gains | (run.delay >= 1), 0, run.stalled + pace.share),
         )
 
-    def _widened(self, state: Gaussian, steps: Array) -> Gaussian:
+    def _widened(self, state: Gaussian, steps: Array, ties: Array) -> Gaussian:
         """Lengthens steps that noise swamps, though never beyond those that the run began with.
 
         This fades, since a long run can see a weaker signal, and wide samples blur the optimum.
         """
         growth = jnp.exp(steps * _WIDENING / (1 + (self.delay / _FADING) ** 2))
         growth = jnp.clip(self.first_deviation / gaussian.deviations(state.factor), 1, growth)
-        growth = jnp.where(self.noise > _SWAMPED[len(self.centre) > _MANY_VARIABLES], growth, 1)
+        growth = jnp.where(
+            ties | (self.noise > _SWAMPED[len(self.centre) > _MANY_VARIABLES]), growth, 1
+        )
         return state._replace(factor=normal.scaled(state.factor, growth))
 
     def centre_on_walls(self, space: Space) -> Array:

@@ -96,7 +96,7 @@ def _measured(
     measurements = []
     for trial, (own, other) in enumerate(zip(draws, others, strict=True)):
         calls = own.calls + other.calls + moves[trial] * tried[trial].calls
-        new = Measurement.of(points[trial], trials.state.nit[trial], own, other, calls)
+        new = Measurement.of(points[trial], int(trials.state.nit[trial]), own, other, calls)
         measurements.append(known.get(trial, new))
     if isinstance(fresh.failure, Exception):  # A whole search is worth more than these calls.
         _checks.warn(f"a call of f to measure the result raised {fresh.failure!r}")
@@ -143,7 +143,9 @@ def _result(
     summary.fitness[:] = fitness_of(means, margins if margins.size else None, attempt.dtype)
     missed = [not each.meets(plan.target) for each in measurements]
     unusable = ~(means < np.inf) | (margins > 0).any(axis=1)
-    order = summary.fitness, [each.other_mean for each in measurements], missed, unusable
+    order = np.array(
+        [summary.fitness, [each.other_mean for each in measurements], missed, unusable]
+    )
     best = int(np.lexsort(order)[0])
 
     own, fault = calls[best], ""

@@ -55,7 +55,7 @@ class TargetStepper:
             if pause >= limit:
                 return
             # A resumed search passes the earlier pauses, and so is tested as an unbroken one is.
-            due = (trials.state.nit > tested) & (trials.state.nfev <= pause)
+            due = np.asarray((trials.state.nit > tested) & (trials.state.nfev <= pause))
             trials, tested = self._tested(trials, due), np.where(due, trials.state.nit, tested)
             pause = math.ceil(_GROWTH * pause)
         self._inner.resume(trials)  # It now counts the calls of the last test.
@@ -98,7 +98,7 @@ class TargetStepper:
             self._inner.resume(trials)
             raise fresh.failure
         for trial in np.flatnonzero(self._below(values, 0)).tolist():
-            own = points[trial], state.nit[trial], values[trial], tests[trial]
+            own = points[trial], int(state.nit[trial]), values[trial], tests[trial]
             self.met[trial] = Measurement.of(*own, calls=0)
         return trials
 

@@ -275,7 +275,7 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
         arriving = meshes.replicated(around_ring(ring_key, everyone), mesh)
         leaves, structure = jax.tree.flatten(arriving)
         parts = (jnp.split(leaf, np.cumsum(self.counts)[:-1]) for leaf in leaves)
-        return [structure.unflatten(part) for part in zip(*parts, strict=True)]
+        return [jax.tree.unflatten(structure, part) for part in zip(*parts, strict=True)]
 
     def _on_islands(self, fn: Callable[..., Any], shared: Any, *stacked: Sequence[Any]) -> Any:
         """Maps `fn(algo, number, shared, *own)` over each group's islands, on their devices."""

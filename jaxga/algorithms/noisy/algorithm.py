@@ -140,8 +140,8 @@ class NoisyES(Algorithm, static=("batch", "shared")):
     def _after_group(self, key: Array, search: NoisySearch) -> NoisySearch:
         """Learns from the gathered points, if they are enough."""
         space, group, model = self.space, search.group, search.model
-        full, summary = group.count >= self._least_group, Summary.of(group)
-        steps = jnp.clip(group.count.astype(space.dtype) / self._usual, 1, _MOST_STEPS)
+        full, summary = group.size >= self._least_group, Summary.of(group)
+        steps = jnp.clip(group.size.astype(space.dtype) / self._usual, 1, _MOST_STEPS)
 
         def learn(turns: Turns) -> Turns:
             run = turns.active.after_group(space, group, summary, steps, self.shared)
@@ -149,14 +149,14 @@ class NoisyES(Algorithm, static=("batch", "shared")):
 
         turns = when(full, learn, search.turns)
         if model is not None:
-            calls = turns.active.delay * group.count.astype(space.dtype) / steps
+            calls = turns.active.delay * group.size.astype(space.dtype) / steps
             model = model.after_group(
                 space, full & ~turns.challenging, turns.active, summary, calls
             )
         search = search.replace(
             turns=turns,
             model=model,
-            group=group._replace(count=jnp.where(full, 0, group.count)),
+            group=group._replace(size=jnp.where(full, 0, group.size)),
             probes=search.probes._replace(waited=search.probes.waited + full.astype(jnp.int32)),
         )
         return self._next_round(key, search, full & search.probes.complete, group, summary)
@@ -183,7 +183,7 @@ class NoisyES(Algorithm, static=("batch", "shared")):
         judged = due & probes.second
         turns, probes_after = when(judged, judge, (before, repeat))
         if model is not None:
-            compared = model.after_probes(probes, group.count)
+            compared = model.after_probes(probes, group.size)
             model = choose(judged & ~before.challenging, compared, model)
             model = model.dropped_if(turns.wins != before.wins)
         return search.replace(turns=turns, probes=probes_after, model=model)

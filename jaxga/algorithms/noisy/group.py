@@ -26,12 +26,12 @@ def next_rows(first: Array, chosen: Array) -> Array:
 class Group(NamedTuple):
     """Points, as they were before any wall folded them, and their fitness.
 
-    Only the first `count` rows are in use.
+    Only the first `size` rows are in use.
     """
 
     genes: Array
     fitness: Array
-    count: Array
+    size: Array
 
     @classmethod
     def empty(cls, space: Space, capacity: int) -> "Group":
@@ -40,11 +40,11 @@ class Group(NamedTuple):
 
     @property
     def used(self) -> Array:
-        return lax.iota(np.int32, len(self.fitness)) < self.count
+        return lax.iota(np.int32, len(self.fitness)) < self.size
 
     def joined(self, genes: Array, fitness: Array, chosen: Array) -> "Group":
-        rows = jnp.where(chosen, next_rows(self.count, chosen), len(self.fitness))
-        count = self.count + chosen.sum(dtype=np.int32)
+        rows = jnp.where(chosen, next_rows(self.size, chosen), len(self.fitness))
+        count = self.size + chosen.sum(dtype=np.int32)
         return Group(
             put_rows(self.genes, rows, genes), put_rows(self.fitness, rows, fitness), count
         )
@@ -54,13 +54,13 @@ class Group(NamedTuple):
         if len(self.fitness) > _MOST_COMPARED:
             ordered = jnp.sort(jnp.where(self.used, self.fitness, jnp.inf))
             below = jnp.searchsorted(ordered, fitness, side="left")
-            up_to = jnp.minimum(jnp.searchsorted(ordered, fitness, side="right"), self.count)
+            up_to = jnp.minimum(jnp.searchsorted(ordered, fitness, side="right"), self.size)
         else:
             used, own, other = self.used[:, None], self.fitness[:, None], fitness[None]
             below = jnp.sum(used & (own < other), axis=0, dtype=np.int32)
             up_to = jnp.sum(used & (own <= other), axis=0, dtype=np.int32)
         dtype = fitness.dtype
-        return (below + up_to).astype(dtype) / (2 * jnp.maximum(self.count, 1)).astype(dtype)
+        return (below + up_to).astype(dtype) / (2 * jnp.maximum(self.size, 1)).astype(dtype)
 
 
 class Summary(NamedTuple):

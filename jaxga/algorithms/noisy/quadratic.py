@@ -193,7 +193,7 @@ def _fit(z: Array, values: Array, weights: Array, wild: Array) -> tuple[Array, A
     terms = jnp.concatenate([jnp.ones_like(z[:, :1]), z, z[:, rows] * z[:, columns]], axis=1)
     close = 1 / (1 + (jnp.mean(z * z, axis=1) / 2) ** 3)
 
-    def refit(_: int, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def refit(turn: int, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, residuals, scale = last
         trust = weights / (1 + (residuals / (wild * scale)) ** 2)
         weighted = terms * trust[:, None]

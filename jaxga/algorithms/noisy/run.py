@@ -125,7 +125,7 @@ class Run(NamedTuple):
         one, other = group.places(values)
         # Ties make all ranks closer, so the change is set against that between two points.
         squares = jnp.sum(jnp.where(group.used, summary.places - 0.5, 0) ** 2)
-        between = jnp.sqrt(4 / 3 * squares / group.count.astype(squares.dtype))
+        between = jnp.sqrt(4 / 3 * squares / group.size.astype(squares.dtype))
         change = jnp.minimum(jnp.abs(one - other), 0.5)
         if len(self.centre) > _MANY_VARIABLES:
             # The centre then beats every sample, however noisy. So it is also put in their midst.
@@ -149,7 +149,7 @@ class Run(NamedTuple):
         run = self._replace(
             delay=self.delay + steps * jnp.where(self.noisy | rarely_differs, 1, -recovered)
         )
-        count, rate = group.count.astype(space.dtype), run.averaging_rate(steps)
+        count, rate = group.size.astype(space.dtype), run.averaging_rate(steps)
         generation = run.generation * (1 + run.delay / _GROWING) ** 0.25
         slowed = 1 / (1 + run.delay / _SLOWING)
         power = _SHAPE_POWERS[space.dim > _MANY_VARIABLES]

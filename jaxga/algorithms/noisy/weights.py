@@ -39,7 +39,7 @@ class Weights(NamedTuple):
 
     @classmethod
     def of_ranks(cls, group: Group, places: Array, share: Array) -> "Weights":
-        count = group.count.astype(places.dtype)
+        count = group.size.astype(places.dtype)
         merit = jnp.where(group.used, jnp.log((count + 1) / (2 * count * places + 1)), 0)
         merit = jnp.where(places == 0.5, 0, merit)
         better, worse = (
@@ -107,7 +107,7 @@ class Skew(NamedTuple):
         # A scale of this group's own would play down the groups that hold a rare loss.
         values = _centred(group.fitness, valid) * reciprocal(jnp.sqrt(self.variance))
         values = _centred(jnp.where(valid, values, 2), group.used)
-        return -values / group.count.astype(values.dtype)
+        return -values / group.size.astype(values.dtype)
 
 
 def _mean(values: Array, rows: Array) -> Array:

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -98,7 +98,7 @@ def pareto(
     >>> front.x[[0, -1], 0].round(2) + 0, front.compromise().x.round(1)
     (array([0., 2.]), array([1.]))
     """
-    given = locals() | _UNUSED | {"method": "auto", "batch_size": None}
+    given: dict[str, Any] = locals() | _UNUSED | {"method": "auto", "batch_size": None}
     flags = len(list(maximize)) if np.iterable(maximize) else None  # type: ignore[arg-type]
     plan = read_plan(objectives=2 if flags is None else flags, **given)
     width = _checked_width(plan, method, batch_size)

@@ -90,7 +90,8 @@ def to_neighbours(groups: Sequence[Migrants], mesh: Mesh) -> list[Migrants]:
     split = PartitionSpec(axis)
     shift = jax.shard_map(shifted, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     fields = (shift(*leaves) for leaves in zip(*map(jax.tree.leaves, groups), strict=True))
-    return [jax.tree.structure(groups[0]).unflatten(own) for own in zip(*fields, strict=True)]
+    structure = jax.tree.structure(groups[0])
+    return [jax.tree.unflatten(structure, own) for own in zip(*fields, strict=True)]
 
 
 def settle(island: Island, migrants: Migrants) -> Island:

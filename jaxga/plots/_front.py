@@ -50,11 +50,12 @@ def front(
         )
     if names is None and not _style.series_drawn(ax):
         names = [f"objective {number + 1}" for number in range(count)]
-    style = _style.next_style(ax) | {"label": label}
+    style: dict[str, Any] = _style.next_style(ax) | {"label": label}
     if count > 2 and ax.name != "3d":
         return _parallel_coordinates(ax, values, names, style)
     size = float(np.clip(50 / np.sqrt(len(values)), 2, 5))
-    ax.plot(*values.T, **style | {"linestyle": "none"}, marker="o", markersize=size, mew=0)
+    style["linestyle"] = "none"
+    ax.plot(*values.T, **style, marker="o", markersize=size, mew=0)
     if names is not None:
         ax.set(**{f"{axis}label": name for axis, name in zip("xyz", names, strict=False)})
     return _style.finish(ax, ax.get_xlabel(), ax.get_ylabel())
@@ -123,12 +124,20 @@ def _parallel_coordinates(
     for text in [text for text in ax.texts if text.get_gid() == "jaxga-tick"]:
         text.remove()
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-    for place in places:
+    for place in range(count):
         ticks = np.asarray(MaxNLocator(_TICKS).tick_values(low[place], high[place]))
         ticks = ticks[(ticks >= low[place]) & (ticks <= high[place])]
         for tick in ticks if high[place] > low[place] else low[place, None]:
-            spot, look = (place, float(height(tick, place))), {"bbox": box, "gid": "jaxga-tick"}
-            ax.text(*spot, f"{tick + 0:g}", ha="center", va="center", size="small", **look)
+            spot = place, float(height(tick, place))
+            ax.text(
+                *spot,
+                f"{tick + 0:g}",
+                ha="center",
+                va="center",
+                size="small",
+                bbox=box,
+                gid="jaxga-tick",
+            )
     ax.set(xlim=(-0.3, count - 0.7), ylim=(-0.05, 1.05), yticks=[])
     if names is not None:
         ax.set_xticks(places, list(names))

@@ -16,7 +16,6 @@ from jaxga._search.front.result import reported_rows
 from jaxga._search.routes import Route, UnfaithfulError
 from jaxga._search.stepper import Stepper
 from jaxga._search.verifying import own_calls_at
-from jaxga.algorithms.fronts.archive import Archive
 
 _MOST_EXAMINED = 4
 
@@ -37,7 +36,7 @@ def gathered(attempt: Attempt, first: Probe) -> Points:
     problem, stepper = attempt.plan.problem, attempt.stepper
     signs = np.asarray(problem.sign)
     state = jax.tree.map(lambda leaf: leaf[0], stepper.snapshot().state)
-    archive: Archive = state.search.archive
+    archive = state.search.archive
     count = int(archive.count)
     parts = [Points(archive.points[:count], signs * archive.values[:count], np.zeros(count))]
     if first.evaluation is not None and first.evaluation.answer is not None:
@@ -59,7 +58,7 @@ def gathered(attempt: Attempt, first: Probe) -> Points:
     maxcv = _largest(state.best_score and state.best_score.margins[None], 1)
     best = Points(state.best_x[None], signs * values[None], maxcv)
     found = Points(*map(np.concatenate, zip(found.at(rows), best, strict=True)))
-    return found.at(found.maxcv.argmin(keepdims=True))
+    return found.at(found.maxcv.argmin(axis=0, keepdims=True))
 
 
 def checked(attempt: Attempt, route: Route, found: Points) -> tuple[Points, str]:

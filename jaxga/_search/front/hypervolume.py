@@ -29,9 +29,9 @@ def _sliced(boxes: np.ndarray) -> float:
     boxes = boxes[np.argsort(-boxes[:, -1])]
     depths = -np.diff(boxes[:, -1], append=0)
     if boxes.shape[1] == 2:
-        return depths @ np.maximum.accumulate(boxes[:, 0])
+        return float(depths @ np.maximum.accumulate(boxes[:, 0]))
     if boxes.shape[1] == 3:
-        return depths @ _growing_areas(boxes[:, :2])
+        return float(depths @ _growing_areas(boxes[:, :2]))
     return sum(depth * _sliced(boxes[: k + 1, :-1]) for k, depth in enumerate(depths) if depth)
 
 

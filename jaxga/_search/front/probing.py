@@ -37,7 +37,7 @@ class Probe(NamedTuple):
         problem, log, own = evaluator.problem, evaluator.dispatcher.log, self.evaluation
         for flat, outcome in () if resumed else self.calls:
             answer, error = outcome.value or Answer(np.nan), outcome.error
-            call = Call(flat, None, answer, outcome.seconds, error and error_text(error))
+            call = Call(flat, None, answer, outcome.seconds, error_text(error) if error else None)
             has_margins = error is None and problem.limits
             maxcv = problem.largest_violation(own.constraint_values) if own and has_margins else 0
             skips = evaluator.dispatcher.failures is not None
@@ -53,7 +53,7 @@ def probe(plan: Plan) -> Probe:
     problem, evaluator = plan.problem, Evaluator(plan.problem)
     variables, was_sought = problem.variables, False
     calls: list[tuple[np.ndarray, Outcome]] = []
-    starts = [] if variables.x0 is None else np.atleast_2d(variables.x0)
+    starts = [] if variables.x0 is None else list(np.atleast_2d(variables.x0))
     vectors = [each.astype(plan.host_dtype) for each in (*starts, *_scattered(plan))]
 
     def is_feasible(vector: np.ndarray) -> bool:

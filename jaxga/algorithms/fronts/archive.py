@@ -34,7 +34,7 @@ class Archive(NamedTuple):
     points: Array
     values: Array  # +inf from `count` on.
     corners: Array  # +inf where there is none.
-    count: Array
+    count: Array  # type: ignore[assignment]
     certain: Array
 
     @classmethod

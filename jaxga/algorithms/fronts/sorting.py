@@ -101,7 +101,7 @@ def _fronts_by_scan(second: Array) -> Array:
         return position, number, stride, _entry(least, number + stride - 1), least, numbers
 
     least = jnp.full(2 ** size.bit_length() + 1, largest, second.dtype)
-    start = zero, zero, half, least[0], least, jnp.zeros(size, np.int32)
+    start: tuple[Array, ...] = zero, zero, half, least[0], least, jnp.zeros(size, np.int32)
     return lax.while_loop(lambda carry: carry[0] < size, probe, start)[-1]
 
 

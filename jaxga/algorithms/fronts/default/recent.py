@@ -18,7 +18,7 @@ class Recent(NamedTuple):
 
     arrays: tuple[Array, ...]
     next_row: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
     @classmethod
     def empty(cls, *arrays: Array) -> "Recent":

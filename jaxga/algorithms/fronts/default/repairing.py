@@ -68,4 +68,5 @@ def _newton_step(space: Space, genes: Array, margins: Array, slopes: Array) -> A
             free & (inside == step),
         ), None
 
-    return lax.scan(solved, (jnp.zeros_like(genes), margins > 0, movable), length=_PASSES)[0][0]
+    start: tuple[Array, ...] = jnp.zeros_like(genes), margins > 0, movable
+    return lax.scan(solved, start, length=_PASSES)[0][0]

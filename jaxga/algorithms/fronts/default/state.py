@@ -98,7 +98,7 @@ def listed(space: Space, lists: Lists, genes: Array, values: Array, violation: A
         return _best(Lists(pool.genes, fitness), LISTED)
 
     radii = np.repeat(np.array([0, _BASIN_RADIUS], values.dtype), values.shape[1])
-    return jax.vmap(updated)(lists, jnp.tile(values.T, (2, 1)), radii)
+    return jax.vmap(updated)(lists, jnp.tile(values.T, (2, 1)), jnp.asarray(radii))
 
 
 def _best(points: Lists, most: int) -> Lists:

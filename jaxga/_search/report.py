@@ -109,6 +109,8 @@ def _verdict(
     status, halt, target = Status(summary.status[trial]), attempt.halt, attempt.plan.target
     fault = "" if np.isfinite(value) else UNBOUNDED if value < 0 else NOTHING_FINITE
     fault = fault if feasible else NOTHING_FEASIBLE
+    if halt == Halt.TIME and not (summary.nit[trial] or summary.nfev[trial]):
+        fault = "The time was spent before f was called: raise max_time."
     memo = attempt.evaluator.memo if attempt.route is None else None
     with np.errstate(over="ignore"):  # The search compared in its own precision.
         reached = target is not None and attempt.dtype.type(value) <= attempt.dtype.type(target)

@@ -82,7 +82,8 @@ def of_optimizer(
 def _genes_asked(algo: Algorithm, key: Array, flat: Array, steps: int) -> Array:
     def step(state: State, _: None) -> tuple[State, Array]:
         keys = StepKeys.of(key, state.nit)
-        (genes, points, *_), state = ask(algo, keys, state)
+        request, state = ask(algo, keys, state)
+        genes, points = request.genes, request.points
         values = jnp.where(flat, 0, random.uniform(keys.score, (len(genes),), genes.dtype))
         ranked = algo._ranking.rank(points, Score(values))
         return tell(algo, keys, state, genes, ranked), genes

@@ -226,7 +226,11 @@ class Islands(Algorithm, static=("counts", "migrants", "ring", "mesh")):
                 _own(keys.update, number), search, genes, ranked.fitness, ranked.score
             )
             extra = jnp.asarray(ranked.calls - usual, nit.dtype)
-            return search, algo.space.decode(genes), ranked._replace(calls=extra, score=None)
+            return (
+                search,
+                algo.space.decode(genes),
+                ranked._replace(calls=extra, score=Score(ranked.fitness)),
+            )
 
         shared = keys, f, spare, state.x0, state.nit
         outcomes = self._on_islands(advance, shared, state.search.groups)

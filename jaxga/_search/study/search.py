@@ -18,7 +18,6 @@ from jaxga._problem.constraints import Constraints, read_constraints
 from jaxga._problem.problem import Problem
 from jaxga._problem.variables import Boundary, read_variables
 from jaxga._search.arguments import read_sign
-from jaxga._search.checkpoint.archive import ADVICE
 from jaxga._search.checkpoint.saving import read_path
 from jaxga._search.result import MinimizeResult
 from jaxga._search.study import settings, telling
@@ -209,7 +208,8 @@ class Search:
         if not self._ledger.events and self._store is not None:
             if reason := settings.difference(self._problem, event, self._settings, self._has_seed):
                 raise ValueError(
-                    f"checkpoint {self._store.path} is from another problem ({reason}): {ADVICE}"
+                    f"checkpoint {self._store.path} is from another problem ({reason}): open it "
+                    "as it was made to go on, or pass another checkpoint path for a new study"
                 )
             self._settings = event
         self._ledger.apply(event)

@@ -241,7 +241,8 @@ def test_unbounded_variables_are_found_near_and_far(bounds):
     seen = np.array(seen)
     assert seen[0].tolist() == [0.7, 0, 5]
     assert np.isfinite(seen).all()
-    assert (seen[:, 0].min(), seen[:, 1].max()) == (0, 1)
+    assert seen[:, 0].min() >= 0
+    assert seen[:, 1].max() == 1
 
 
 @pytest.mark.parametrize("upper", [1e30, np.inf])

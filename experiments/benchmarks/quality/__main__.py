@@ -10,22 +10,23 @@ for nonlinear regression.
 """
 
 import argparse
-import contextlib
-import json
 import sys
 import warnings
 import zlib
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 
+from .. import stored_runs
 from . import nist
 from .solvers import SOLVERS
 from .suites import SUITES, Finished
 
 FORMAT = {"format": "jaxga-quality", "format_version": 1}
 RESULTS = Path(__file__).parents[2] / "results" / "quality.json"
+load, save = partial(stored_runs.load, marks=FORMAT), partial(stored_runs.save, marks=FORMAT)
 
 
 def final_error(solver, problem, seeds):
@@ -54,25 +55,6 @@ def measure(suite_name, solver_name, flags):
             errors[name].append(float(f"{final_error(solver, problem, seeds):.6g}"))
         print(suite_name, solver_name, name, errors[name], file=sys.stderr, flush=True)
     return {"version": f"{package} {version(package)}", "errors": errors}
-
-
-def load(path):
-    """Returns the stored results, by "suite solver seed"."""
-    if not path.exists():
-        return {}
-    with contextlib.suppress(ValueError, TypeError, KeyError):
-        stored = json.loads(path.read_bytes())
-        if all(stored[name] == value for name, value in FORMAT.items()):
-            return stored["runs"]
-    sys.exit(f"{path} does not hold this benchmark's results: name another file with --json")
-
-
-def save(path, key, run):
-    runs = load(path) | {key: run}
-    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(runs[key])}" for key in sorted(runs))
-    draft = path.with_suffix(".partial")
-    draft.write_text(f'{json.dumps(FORMAT)[:-1]}, "runs": {{\n{lines}\n}}}}\n')  # A line a run.
-    draft.replace(path)
 
 
 def print_table(name, errors):

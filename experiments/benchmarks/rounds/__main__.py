@@ -9,21 +9,23 @@ stored, and only the missing ones are run. The suite "target" also draws rounds.
 
 import argparse
 import contextlib
-import json
 import sys
 import warnings
 import zlib
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 
+from .. import stored_runs
 from ..quality.suites import Finished
 from .solvers import SOLVERS
 from .suites import PLOTTED, SUITES
 
 FORMAT = {"format": "jaxga-rounds", "format_version": 1}
 RESULTS = Path(__file__).parents[2] / "results" / "rounds.json"
+load, save = partial(stored_runs.load, marks=FORMAT), partial(stored_runs.save, marks=FORMAT)
 
 
 def measure(suite, solver_name, width, seed):
@@ -44,25 +46,6 @@ def measure(suite, solver_name, width, seed):
             rounds[name].append(int(reached.argmax()) + 1 if reached.any() else None)
         print(solver_name, width, name, errors[name], file=sys.stderr, flush=True)
     return {"version": f"{package} {version(package)}", "errors": errors, "rounds": rounds}
-
-
-def load(path):
-    """Returns the stored results, by "suite solver width seed"."""
-    if not path.exists():
-        return {}
-    with contextlib.suppress(ValueError, TypeError, KeyError):
-        stored = json.loads(path.read_bytes())
-        if all(stored[name] == value for name, value in FORMAT.items()):
-            return stored["runs"]
-    sys.exit(f"{path} does not hold this benchmark's results: name another file with --json")
-
-
-def save(path, key, run):
-    runs = load(path) | {key: run}
-    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(runs[key])}" for key in sorted(runs))
-    draft = path.with_suffix(".partial")
-    draft.write_text(f'{json.dumps(FORMAT)[:-1]}, "runs": {{\n{lines}\n}}}}\n')  # A line a run.
-    draft.replace(path)
 
 
 def scores(suite, run):

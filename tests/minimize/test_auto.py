@@ -123,6 +123,7 @@ def test_descents_do_not_settle_on_a_worse_basin(f):
 def test_a_longer_run_begins_as_a_shorter_one_does_though_that_compiles_less(f):
     short, _ = points_asked(f)
     longer, _ = points_asked(f, max_evals=len(short) + 500)
+    short = short[:-1]  # The last call checks the result.
     np.testing.assert_array_equal(longer[: len(short)], short)
 
 

@@ -114,7 +114,7 @@ def test_a_call_that_hangs_or_kills_its_process_is_skipped():
     def f(x):
         if x[0] == 4:
             time.sleep(600)
-        return os._exit(3) if x[0] == 3 else sphere(x)
+        return os._exit(3) if x[0] == 3 else x @ x
 
     x0 = [[4, 0], [3, 0]]
     result = search(f, x0=x0, max_evals=10, timeout=1, on_error="skip", keep_evaluations=True)

@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import jax.numpy as jnp
 import numpy as np
@@ -121,9 +120,7 @@ def test_a_compiled_result_is_feasible_by_the_users_float32_call(simulated):
     assert result.fun == pytest.approx(-np.sqrt(4.59), abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"max_evals": 3000}, {"step": 0.25}, {"workers": ThreadPoolExecutor(2)}]
-)
+@pytest.mark.parametrize("options", [{}, {"max_evals": 3000}, {"step": 0.25}, {"workers": map}])
 def test_a_constraint_that_reads_what_f_stored_is_no_success(options):
     model = {"stress": 0.0}
 

@@ -83,7 +83,7 @@ def test_a_list_shares_out_the_islands_and_settings_can_be_swept():
 
 def test_a_random_ring_is_one_cycle_and_all_are_equally_likely():
     names = Migrants(jnp.arange(4)[:, None], jnp.arange(4))
-    genes, senders = map(np.asarray, jax.jit(jax.vmap(lambda key: around_ring(key, names)))(KEYS))
+    genes, senders, _ = jax.device_get(jax.jit(jax.vmap(lambda key: around_ring(key, names)))(KEYS))
     np.testing.assert_array_equal(genes[..., 0], senders)
     rings, counts = np.unique(senders, axis=0, return_counts=True)
     assert len(rings) == 6

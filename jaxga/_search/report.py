@@ -153,7 +153,8 @@ def _history(summary: Summary, problem: Problem, fun: np.ndarray) -> History:
         for slots, last in ((history.nfev, summary.nfev), (history.fun, summary.fitness))
     )
     # The call that checks a result belongs to the last step.
-    nfev += (nfev == nfev[:, -1:] - 1) & (fitness == fitness[:, -1:])
+    checked = (history.nfev.max(axis=1) == summary.nfev - 1)[:, None]
+    nfev += checked & (nfev == nfev[:, -1:] - 1) & (fitness == fitness[:, -1:])
     values = np.where(fitness == fitness[:, -1:], fun[:, None], problem.values(fitness))
     values = sign * np.maximum(sign * values, sign * fun[:, None])
     changed = ((np.diff(nfev) != 0) | (fitness[:, 1:] != fitness[:, :-1])).any(axis=0)

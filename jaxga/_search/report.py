@@ -19,6 +19,7 @@ from jaxga._search.result import MinimizeResult
 from jaxga._search.stepper import Summary
 from jaxga._search.verifying import leading_trial
 
+BUDGET_USED = "The budget was used; raise max_evals to search further."
 _MISSED_TARGET = "The budget was spent before the target was reached: raise max_evals."
 _OUT_OF_TIME = "The time was spent before the target was reached: raise max_time."
 _LOST_TARGET = "The search reached the target, but a fresh call of f at x does not."
@@ -27,7 +28,7 @@ _ONE_POINT = "The bounds allow only this point."
 _NEVER_VARIED = "f never varied: it had one value wherever it was finite. Check f, and the bounds."
 _ENDINGS = {
     Status.TARGET: "The target was reached.",
-    Status.BUDGET: "The budget was used; raise max_evals to search further.",
+    Status.BUDGET: BUDGET_USED,
     Status.STOPPED: "The search settled: independent runs agree on the best value.",
 }
 

@@ -10,9 +10,9 @@ from jaxga._search.front.gathering import Points, checked, gathered, with_values
 from jaxga._search.front.probing import Probe
 from jaxga._search.front.result import ParetoResult, front_result
 from jaxga._search.loop import Halt
+from jaxga._search.report import BUDGET_USED
 from jaxga._search.result import MinimizeResult
 
-_BUDGET_USED = "The budget was used; raise max_evals to search further."
 _EVERY_POINT = "Every point of the grid was tried."
 _INTERRUPTED = "The search was interrupted: this is the front so far."
 
@@ -88,4 +88,4 @@ def _verdict(attempt: Attempt, found: Points) -> tuple[bool, Status, str]:
     memo = attempt.evaluator.memo if attempt.route is None else None
     if memo is not None and memo.exhausted:
         return not fault, Status.STOPPED, fault or _EVERY_POINT
-    return not fault, Status.BUDGET, fault or (_BUDGET_USED if halt is None else halt.value)
+    return not fault, Status.BUDGET, fault or (BUDGET_USED if halt is None else halt.value)
